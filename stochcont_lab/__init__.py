@@ -1,0 +1,1 @@
+"""Bifurcation diagrams of stochastic simulators."""

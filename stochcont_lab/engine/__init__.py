@@ -1,0 +1,1 @@
+"""The continuation engine. It knows no particular model and draws nothing."""

@@ -1,0 +1,79 @@
+"""The result of a run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .events import Observable, Point, SpecialPoint, StopReason
+
+_COLUMNS = ("theta", "delta", "multiplier", "stability", "tau", "M", "sigma", "ds", "status")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Branch:
+    """The points of a run at one moment. It does not change when the run goes on.
+
+    Attributes
+    ----------
+    points, specials
+        The accepted points and the bifurcations between them, in order.
+    stop_reason
+        Why the run ended, or None while it can go on.
+    parameter, observables
+        The model's labels of p and of each component of x.
+    vector
+        Whether x is a vector.
+    method
+        ``"settled"`` or ``"paper"``.
+    """
+
+    points: tuple[Point, ...]
+    specials: tuple[SpecialPoint, ...]
+    stop_reason: StopReason | None
+    parameter: str
+    observables: tuple[str, ...]
+    vector: bool
+    method: str
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __iter__(self) -> Iterator[Point]:
+        return iter(self.points)
+
+    def __getitem__(self, index: int) -> Point:
+        return self.points[index]
+
+    @property
+    def x_columns(self) -> list[str]:
+        """The names of the observable's columns: ``x``, or ``x_0``, ``x_1``, ..."""
+        return [f"x_{j}" for j in range(len(self.observables))] if self.vector else ["x"]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the points as a table, one row each."""
+        errors = [f"{name}_se" for name in self.x_columns]
+        rows = [
+            [q.p, *_parts(q.x), q.p_se, *_parts(q.x_se), *(getattr(q, name) for name in _COLUMNS)]
+            for q in self.points
+        ]
+        return pd.DataFrame(rows, columns=["p", *self.x_columns, "p_se", *errors, *_COLUMNS])
+
+    @property
+    def special_points(self) -> pd.DataFrame:
+        """The folds, branch points and Hopf points as a table."""
+        rows = [[s.kind, s.p, s.p_se, *_parts(s.x)] for s in self.specials]
+        return pd.DataFrame(rows, columns=["kind", "p", "p_se", *self.x_columns])
+
+    def __repr__(self) -> str:
+        flagged = sum(point.status != "ok" for point in self.points)
+        found = ", ".join(f"{s.kind} at {s.p:.5g} ± {s.p_se:.2g}" for s in self.specials)
+        parts = [f"{len(self)} points", f"{flagged} flagged" * bool(flagged), found, str(self.stop_reason or "")]
+        return f"<Branch: {'; '.join(filter(None, parts))}>"
+
+
+def _parts(x: Observable) -> list[float]:
+    return np.ravel(x).tolist()

@@ -1,0 +1,104 @@
+"""What the engine asks of a simulator."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .snapshot import Snapshot, default_snapshot
+
+Floats = NDArray[np.float64]
+States = NDArray[Any]
+
+
+class ModelError(RuntimeError):
+    """The model raised an exception, or returned something that the engine cannot use."""
+
+
+class Model(ABC):
+    """A simulator that works on blocks of replicas.
+
+    `FunctionModel` is the short way to make one. Subclass this to control batching and defaults.
+
+    In every method ``states`` is an array whose first axis counts ``n`` replicas (of dtype ``object`` for
+    arbitrary Python states), ``p`` has shape ``(n,)`` and may differ between replicas, and ``x`` has shape
+    ``(n,)``, or ``(n, d)`` for a vector observable. All randomness must come from ``rng``. A replica's ``p``
+    changes only through `lift` or `relift`, so a state may embody it, as a particle number does a density.
+
+    Attributes
+    ----------
+    parameter, observable
+        Labels of p and x; a sequence of labels for a vector.
+    limits
+        The range that x can take, as two numbers or two sequences. No lifting is asked for outside it.
+    parameter_limits
+        The open range of p in which the model makes sense.
+    integer_tau
+        Whether time is counted in whole steps.
+    max_lifting
+        The highest order of structure lifting. Above 0, the model implements `relift`.
+    block
+        The most replicas in one call. Each block has its own random stream and is one unit of parallel work.
+    thread_safe
+        Whether blocks may run on several threads without the user asking for it.
+    """
+
+    parameter: str = "p"
+    observable: str | Sequence[str] = "x"
+    limits: tuple[ArrayLike, ArrayLike] | None = None
+    parameter_limits: tuple[float, float] = (-math.inf, math.inf)
+    integer_tau: bool = False
+    max_lifting: float = 0
+    block: int = 64
+    thread_safe: bool = False
+
+    @abstractmethod
+    def lift(self, x: Floats, p: Floats, rng: np.random.Generator) -> States:
+        """Make fresh microstates whose observables are ``x``."""
+
+    @abstractmethod
+    def evolve(self, states: States, p: Floats, tau: float, rng: np.random.Generator) -> States:
+        """Return the states after time ``tau``. They may be changed in place."""
+
+    @abstractmethod
+    def restrict(self, states: States) -> Floats:
+        """Measure the observable of each state."""
+
+    def relift(self, history: Sequence[States], x: Floats, p: Floats, rng: np.random.Generator) -> States:
+        """Make new states at ``x`` from each replica's earlier final states, newest first.
+
+        ``history`` has one entry for each order of lifting, or fewer early in a run. It must not be changed.
+        """
+        raise NotImplementedError(f"{type(self).__name__} has no structure lifting")
+
+    def initial(self, x: Floats, p: Floats, rng: np.random.Generator) -> States:
+        """Make the states that structure lifting starts from, while there is no history."""
+        return self.lift(x, p, rng)
+
+    def adopt(self, state: Any) -> States:
+        """Check the one microstate that a user gave as ``state=``, and return it as a block of one."""
+        return np.array(state)[np.newaxis]
+
+    def defaults(self, method: str) -> Mapping[str, Any]:
+        """Return the arguments of `Continuation` that suit this model under ``method``."""
+        return {}
+
+    def longest_call(self, p: Floats) -> float:
+        """Return the longest ``tau`` for one `evolve` of this block.
+
+        The engine cuts longer times into pieces, and can pause between them.
+        """
+        return math.inf
+
+    def replica_bytes(self) -> int:
+        """Return the size of one stored state, or 0 if unknown, so that too large an ensemble is refused."""
+        return 0
+
+    def snapshot(self, states: States, x: Floats) -> Snapshot:
+        """Picture an ensemble whose observables are ``x``."""
+        return default_snapshot(states[len(states) // 2], x)

@@ -1,0 +1,1 @@
+"""The systems of the paper. Each implements `stochcont_lab.Model`."""
