@@ -95,6 +95,10 @@ class Model(ABC):
         """
         return math.inf
 
+    def compiling(self) -> bool:
+        """Say whether the next call has to compile code first, so that the wait can be announced."""
+        return False
+
     def replica_bytes(self) -> int:
         """Return the size of one stored state, or 0 if unknown, so that too large an ensemble is refused."""
         return 0
