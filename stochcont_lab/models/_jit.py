@@ -1,0 +1,41 @@
+"""How the built-in models compile their kernels: once, cached on disk, and without the GIL.
+
+Numba notices changes only in the file that defines a kernel, so each kernel keeps its helpers in its own file.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile ``function`` at its first call. Division by zero follows NumPy, so that loops can vectorise."""
+    try:
+        return numba.njit(function, cache=True, nogil=True, error_model="numpy")
+    except RuntimeError:
+        # Numba falls back from a read-only package to the user's cache folder. Here both are read-only.
+        return numba.njit(function, nogil=True, error_model="numpy")
+
+
+def inline(function: Callable[..., Any]) -> Any:
+    """Mark ``function`` as a small helper that is compiled into the kernels that call it."""
+    return numba.njit(function, inline="always", error_model="numpy")
+
+
+def uncompiled(*kernels: Any) -> bool:
+    """Say whether any of ``kernels`` is neither loaded nor in the disk cache for this processor."""
+    return not all(_ready(one) for one in kernels)
+
+
+def _ready(dispatcher: Any) -> bool:
+    if getattr(dispatcher, "signatures", True):  # a plain function under NUMBA_DISABLE_JIT
+        return True
+    # Numba has no public way to look into its cache. If this one fails, the cost is a needless announcement.
+    try:
+        processor = dispatcher.targetctx.codegen().magic_tuple()
+        return any(key[1] == processor for key in dispatcher._cache._cache_file._load_index())
+    except (AttributeError, OSError):
+        return False
