@@ -1,4 +1,4 @@
-"""Plain implementations of the active Ising and Swift-Hohenberg dynamics, to time the built-in models against."""
+"""Plain implementations of the active Ising and Swift-Hohenberg dynamics, for speed comparisons."""
 
 import math
 

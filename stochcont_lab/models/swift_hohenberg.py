@@ -16,7 +16,7 @@ from . import swift_hohenberg_kernel as spectral
 from ._jit import uncompiled
 
 _ROUND_OFF = 1e-12  # a field or a mode weaker than this has no shape worth keeping
-_CELLS_IN_CACHE = 2**13
+_CELLS_IN_CACHE = 2**14
 _WORK_ARRAYS = 16
 
 
@@ -33,8 +33,8 @@ class SwiftHohenberg(Model):
     noise
         The noise strength D. At 0 the model is deterministic.
     pattern
-        What a run starts from: ``"stripes"``, ``"squares"`` (in 2D) or ``"flat"``. The flat state is disturbed
-        with stripes, its least stable direction.
+        What a run starts from: ``"stripes"``, ``"squares"`` (in 2D) or ``"flat"``. The flat state is
+        disturbed with stripes, its least stable direction.
     observable
         ``"norm"``, the root mean square of Ψ − ⟨Ψ⟩; or ``"modes"``, the amplitude A of the critical wave
         A·cos(kx + φ). In 2D that is the vector of the amplitudes along x and y.
@@ -204,7 +204,7 @@ class SwiftHohenberg(Model):
     def _symmetrized(self, fields: States) -> States:
         """Average each field with its mirror image in the diagonal through its crests.
 
-        Without this, round-off grows along the direction that the norm cannot see, and squares become stripes.
+        Otherwise round-off grows along the direction that the norm cannot see, and squares become stripes.
         """
         along_x, along_y = self._critical(fields).T
         offset = np.angle(along_x * along_y.conj())[:, np.newaxis, np.newaxis] / self._waves

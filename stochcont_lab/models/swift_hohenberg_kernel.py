@@ -1,7 +1,7 @@
 """Pseudospectral time stepping of the Swift-Hohenberg equation.
 
-The scheme is ETD2RK of Cox and Matthews, "Exponential time differencing for stiff systems". It solves the linear
-part exactly, noise included, and keeps steady states exactly at any step.
+The scheme is ETD2RK of Cox and Matthews, "Exponential time differencing for stiff systems". It solves
+the linear part exactly, noise included, and keeps steady states exactly at any step.
 """
 
 from __future__ import annotations
@@ -20,19 +20,20 @@ from ._jit import kernel
 
 Spectra = NDArray[np.complex128]
 
-# A spectrum has redundant entries that the field never sees and the cubic term never damps. Going back to real
-# space this often discards them before they can grow, and lets the step follow the field's amplitude.
+# A spectrum has redundant entries that the field never sees and the cubic term never damps. Going back to
+# real space this often discards them before they can grow, and lets the step follow the field's amplitude.
 _STEPS_IN_FOURIER_SPACE = 32
 
 
-def forward(fields: Floats) -> Spectra:
+def forward(fields: Floats, out: Spectra | None = None) -> Spectra:
     """Transform fields of shape ``(n, grid)`` or ``(n, grid, grid)``."""
-    return scipy.fft.rfft(fields) if fields.ndim == 2 else scipy.fft.rfft2(fields)
+    spectra = np.fft.rfft(fields, out=out)
+    return spectra if fields.ndim == 2 else scipy.fft.fft(spectra, axis=1, overwrite_x=True)
 
 
-def inverse(spectra: Spectra, grid: int) -> Floats:
+def inverse(spectra: Spectra, grid: int, out: Floats | None = None) -> Floats:
     """Undo `forward`."""
-    return scipy.fft.irfft(spectra if spectra.ndim == 2 else scipy.fft.ifft(spectra, axis=1), grid)
+    return np.fft.irfft(spectra if spectra.ndim == 2 else scipy.fft.ifft(spectra, axis=1), grid, out=out)
 
 
 def mode_numbers(dim: int, grid: int) -> list[Floats]:
@@ -71,20 +72,31 @@ def advance(
 
 
 def _march(fields: Floats, weights: Floats, rows: NDArray[np.intp], steps: int, rng: Any) -> Floats:
-    grid = fields.shape[-1]
+    grid, fields = fields.shape[-1], fields.copy()
     spectra = forward(fields)
-    fields = fields.copy()
+    parts, cells, spare = _reals(spectra), fields.reshape(-1), np.empty((2, *spectra.shape), complex)
     for _ in range(steps):
-        _cube(fields.reshape(-1))
-        before = _reals(forward(fields))
-        _predict(_reals(spectra), before, weights, rows)
+        _cube(cells)
+        before = _reals(forward(fields, spare[0]))
+        _predict(parts, before, weights, rows)
         if rng is not None:
-            _shake(_reals(spectra), rng.standard_normal(before.shape), weights, rows)
-        fields = inverse(spectra, grid)
-        _cube(fields.reshape(-1))
-        _correct(_reals(spectra), before, _reals(forward(fields)), weights, rows)
-        fields = inverse(spectra, grid)
+            draws = rng.integers(2**64, size=-(-parts.size // 4), dtype=np.uint64).view(np.uint16)
+            _shake(parts, draws, _normal_quantiles(), weights, rows)
+        inverse(spectra, grid, fields)
+        _cube(cells)
+        _correct(parts, before, _reals(forward(fields, spare[1])), weights, rows)
+        inverse(spectra, grid, fields)
     return fields
+
+
+@functools.cache
+def _normal_quantiles() -> NDArray[np.float32]:
+    """Return 65536 equally likely values with a normal law's mean and variance, and its kurtosis to 0.1%.
+
+    Looking one up is ten times cheaper than drawing a normal number, which would dominate a step.
+    """
+    quantiles = scipy.special.ndtri((np.arange(2**16) + 0.5) / 2**16)
+    return (quantiles / quantiles.std()).astype(np.float32)
 
 
 def _reals(spectra: Spectra) -> Floats:
@@ -94,7 +106,7 @@ def _reals(spectra: Spectra) -> Floats:
 
 @functools.lru_cache(maxsize=8)
 def _weights(eps: tuple[float, ...], dt: float, dim: int, grid: int, length: float, noise: float) -> Floats:
-    """Return for each ε the decay, the two weights of the cubic term and the noise amplitude of every mode."""
+    """Return, for each ε and mode, the decay, the two weights of the cubic term and the noise amplitude."""
     modes = mode_numbers(dim, grid)
     k2 = sum(m**2 for m in modes) * (2 * math.pi / length) ** 2
     z = dt * np.subtract.outer(eps, (1 - k2) ** 2)
@@ -125,11 +137,11 @@ def _predict(spectra: Floats, cubes: Floats, weights: Floats, rows: NDArray[np.i
 
 
 @kernel
-def _shake(spectra: Floats, normals: Floats, weights: Floats, rows: NDArray[np.intp]) -> None:
+def _shake(spectra: Floats, draws: Any, quantiles: Any, weights: Floats, rows: NDArray[np.intp]) -> None:
     for r in range(len(spectra)):
-        amplitude = weights[rows[r], 3]
+        amplitude, own = weights[rows[r], 3], draws[r * spectra.shape[1] :]
         for i in range(len(amplitude)):
-            spectra[r, i] += amplitude[i] * normals[r, i]
+            spectra[r, i] += amplitude[i] * quantiles[own[i]]
 
 
 @kernel
