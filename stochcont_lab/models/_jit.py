@@ -1,6 +1,6 @@
 """How the built-in models compile their kernels: once, cached on disk, and without the GIL.
 
-Numba notices changes only in the file that defines a kernel, so each kernel keeps its helpers in its own file.
+Numba notices changes only in the file that defines a kernel, so a kernel's helpers belong in that file.
 """
 
 from __future__ import annotations

@@ -58,13 +58,11 @@ class Ising(Model):
     def __post_init__(self) -> None:
         size = whole("size", self.size, least=2)
         require_memory(f"a lattice of size {size}", _WORKING_BYTES * float(size) * size)
-        if size > ising_kernel.MAX_SIZE:
-            raise ValueError(f"size must be at most {ising_kernel.MAX_SIZE}, not {size}")
         object.__setattr__(self, "size", size)
 
     @staticmethod
     def onsager(temperature: ArrayLike) -> Floats:
-        """Return the exact spontaneous magnetisation of the infinite lattice (Onsager, Yang), for overlays."""
+        """Return the exact magnetisation of the infinite lattice (Onsager, Yang), for overlays."""
         with np.errstate(over="ignore", divide="ignore"):
             return np.maximum(1 - np.sinh(2 / np.asarray(temperature, dtype=float)) ** -4, 0) ** 0.125
 
@@ -155,7 +153,7 @@ class Ising(Model):
         shape = (replicas, self.replica_bytes() // 8)
         if states.dtype != np.uint64 or states.shape != shape:
             raise ValueError(
-                f"states of {self!r} must be uint64 with shape {shape}, not {states.dtype} with {states.shape}"
+                f"states of {self!r} must be uint64 with shape {shape}, not {states.dtype} {states.shape}"
             )
         if (states[:, -1] >> np.uint64((self.size**2 - 1) % 64) > 1).any():
             raise ValueError(f"these states hold more spins than {self!r} has")

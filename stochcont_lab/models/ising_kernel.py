@@ -17,11 +17,12 @@ integers, so every processor gives the same numbers.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types, uint32, uint64
+from numba import types, uint64
 from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import NDArray
@@ -31,12 +32,13 @@ from ._jit import inline, kernel
 Words = NDArray[np.uint64]
 
 LANES = 64
-MAX_SIZE = 2**16 - 1  # sites are numbered in 32 bits
 _BATCH = 512  # attempts whose random numbers fit in the first-level cache together
 _BATCHES_A_CALL = 2**15  # bounds the memory of a long evolve
-_STREAMS = 8  # random generators that run side by side in one vector
-_TILE = 8  # words of each replica that are transposed together: a cache line
+_STREAMS = 8  # words in a vector, and so random generators that run side by side
+_EDGE = 2**63  # added to the number of a site whose neighbours wrap round
 _AHEAD = 16  # attempts between asking for a site's memory and using it
+# One work array holds a batch's sites, then its two masks and spare random words, starting at these places.
+_DEAR, _CHEAP, _SPARE = (k * (_BATCH + _AHEAD) for k in (1, 2, 3))
 
 _I64 = ir.IntType(64)
 _WORDS = ir.VectorType(_I64, _STREAMS)
@@ -48,13 +50,14 @@ def metropolis(states: Words, size: int, temperatures: NDArray[Any], attempts: i
     width = _width(len(states))
     thresholds, shares, rate = _acceptance(temperatures)
     generators = rng.integers(2**64, size=(4, _STREAMS), dtype=np.uint64)
-    lattice = np.empty(LANES * states.shape[1], np.uint64)
-    transpose(states, lattice, True)
+    lattice = np.empty(LANES * _STREAMS * -(-states.shape[1] // _STREAMS), np.uint64)
+    tile, work = np.zeros(LANES * _STREAMS, np.uint64), np.zeros(_SPARE + _BATCH, np.uint64)
+    transpose(states, lattice, tile, True)
     for done in range(0, attempts, _BATCH * _BATCHES_A_CALL):
         now = min(attempts - done, _BATCH * _BATCHES_A_CALL)
         hits = rng.poisson(rate * width * _BATCH, size=-(-now // _BATCH))
-        attempt_flips(lattice, size, now, width, thresholds, shares, hits, generators)
-    transpose(states, lattice, False)
+        attempt_flips(lattice, size, now, width, thresholds, shares, hits, generators, work)
+    transpose(states, lattice, tile, False)
 
 
 def relative_cost(temperatures: NDArray[Any]) -> float:
@@ -89,6 +92,11 @@ def _acceptance(temperatures: NDArray[Any]) -> tuple[NDArray[np.int8], Words, fl
     return (coarse - 128).astype(np.int8), (rates / (rate or 1) * 2.0**48).astype(np.uint64), rate
 
 
+def _each(value: int) -> Any:
+    """Return a vector of equal constants."""
+    return ir.Constant(_WORDS, [value] * _STREAMS)
+
+
 def _address(context: Any, builder: Any, signature: Any, args: Any, k: int, pointee: Any) -> Any:
     """Return a pointer to the data of argument ``k``, a contiguous array."""
     data = context.make_array(signature.args[k])(context, builder, args[k]).data
@@ -101,19 +109,16 @@ def _random_loop(builder: Any, generators: Any, count: Any, use: Callable[[Any, 
     The generator is Chris Doty-Humphrey's SFC64. LLVM cuts the vectors to the width that the processor has.
     """
 
-    def each(value: int) -> Any:
-        return ir.Constant(_WORDS, [value] * _STREAMS)
-
     homes = [builder.gep(generators, [_I64(k)]) for k in range(4)]
     registers = [cgutils.alloca_once_value(builder, builder.load(home, align=8)) for home in homes]
     with cgutils.for_range(builder, count) as loop:
         a, b, c, counter = (builder.load(register) for register in registers)
         bits = builder.add(builder.add(a, b), counter)
         following = (
-            builder.xor(b, builder.lshr(b, each(11))),
-            builder.add(c, builder.shl(c, each(3))),
-            builder.add(builder.or_(builder.shl(c, each(24)), builder.lshr(c, each(40))), bits),
-            builder.add(counter, each(1)),
+            builder.xor(b, builder.lshr(b, _each(11))),
+            builder.add(c, builder.shl(c, _each(3))),
+            builder.add(builder.or_(builder.shl(c, _each(24)), builder.lshr(c, _each(40))), bits),
+            builder.add(counter, _each(1)),
         )
         for value, register in zip(following, registers, strict=True):
             builder.store(value, register)
@@ -129,8 +134,39 @@ def _draw_words(typing: Any, generators: Any, out: Any, steps: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         state, target = (_address(context, builder, signature, args, k, _WORDS) for k in (0, 1))
         _random_loop(
-            builder, state, args[2], lambda i, bits: builder.store(bits, builder.gep(target, [i]), align=4)
+            builder, state, args[2], lambda i, bits: builder.store(bits, builder.gep(target, [i]), align=8)
         )
+
+    return types.void(generators, out, types.int64), emit
+
+
+@intrinsic
+def _draw_sites(typing: Any, generators: Any, out: Any, size: Any) -> Any:
+    """Fill the start of ``out`` with a batch of random sites, and mark those on the edge."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        state, target = (_address(context, builder, signature, args, k, _WORDS) for k in (0, 1))
+        side = _each(0)
+        for k in range(_STREAMS):
+            side = builder.insert_element(side, args[2], _I64(k))
+        last_inner = builder.sub(side, _each(2))
+
+        def scaled(half: Any) -> Any:
+            return builder.mul(*(builder.and_(factor, _each(2**32 - 1)) for factor in (half, side)))
+
+        def place(i: Any, bits: Any) -> None:
+            row, column = (
+                builder.lshr(scaled(half), _each(32)) for half in (builder.lshr(bits, _each(32)), bits)
+            )
+            site = builder.add(scaled(row), column)
+            # On an edge one of these distances is negative, and its sign bit is the mark.
+            distances = [
+                d for k in (row, column) for d in (builder.sub(k, _each(1)), builder.sub(last_inner, k))
+            ]
+            mark = builder.and_(reduce(builder.or_, distances), _each(_EDGE))
+            builder.store(builder.or_(site, mark), builder.gep(target, [i]), align=8)
+
+        _random_loop(builder, state, _I64(_BATCH // _STREAMS), place)
 
     return types.void(generators, out, types.int64), emit
 
@@ -199,18 +235,50 @@ def _add_hits(
 
 
 @inline
-def _choose_sites(sites: NDArray[np.uint32], size: Any, random: NDArray[np.uint32]) -> None:
-    """Fill the rows of ``sites`` with random sites and their four periodic neighbours."""
-    last, area = uint32(size - 1), uint32(size * size)
-    for i in range(_BATCH):
-        row = uint32((uint64(random[i]) * uint64(size)) >> uint64(32))
-        column = uint32((uint64(random[_BATCH + i]) * uint64(size)) >> uint64(32))
-        site = uint32(row * size + column)
-        sites[i] = site
-        sites[_BATCH + i] = site - uint32(1) + (size if column == 0 else uint32(0))
-        sites[2 * _BATCH + i] = site + uint32(1) - (size if column == last else uint32(0))
-        sites[3 * _BATCH + i] = site - size + (area if row == 0 else uint32(0))
-        sites[4 * _BATCH + i] = site + size - (area if row == last else uint32(0))
+def _after_attempt(spin: Any, left: Any, right: Any, up: Any, down: Any, dear: Any, cheap: Any) -> Any:
+    """Apply the Metropolis rule to every lane of one site."""
+    left, right, up, down = left ^ spin, right ^ spin, up ^ spin, down ^ spin
+    across, along = left | right, up | down
+    free = (across & along) | (left & right) | (up & down)  # two or more opposed neighbours
+    some = across | along
+    return spin ^ (free | (some & cheap) | (~some & dear))
+
+
+@kernel
+def _update(lattice: Words, size: Any, work: Words, stride: int, count: int) -> None:
+    """Make one batch of attempts, reading the masks ``stride`` bytes apart."""
+    one, area = uint64(1), size * size
+    i = 0
+    while i < count:
+        # Inner sites have a loop to themselves, which keeps it free of the arithmetic of wrapping round.
+        while work[uint64(i)] < uint64(_EDGE):
+            site, ahead = work[uint64(i)], work[uint64(i + _AHEAD)]
+            _prefetch(lattice, ahead - size)
+            _prefetch(lattice, ahead)
+            _prefetch(lattice, ahead + size)
+            lattice[site] = _after_attempt(
+                lattice[site],
+                lattice[site - one],
+                lattice[site + one],
+                lattice[site - size],
+                lattice[site + size],
+                _word_at(work, 8 * _DEAR + i * stride),
+                _word_at(work, 8 * _CHEAP + i * stride),
+            )
+            i += 1
+        if i < count:
+            site = work[uint64(i)] - uint64(_EDGE)
+            column = site % size
+            lattice[site] = _after_attempt(
+                lattice[site],
+                lattice[site - one + (size if column == 0 else uint64(0))],
+                lattice[site + one - (size if column + one == size else uint64(0))],
+                lattice[site - size + (area if site < size else uint64(0))],
+                lattice[site + size - (area if site + size >= area else uint64(0))],
+                _word_at(work, 8 * _DEAR + i * stride),
+                _word_at(work, 8 * _CHEAP + i * stride),
+            )
+            i += 1
 
 
 @kernel
@@ -223,64 +291,64 @@ def attempt_flips(
     shares: Words,
     hits: NDArray[np.int64],
     generators: Words,
+    work: Words,
 ) -> None:
     """Update a word-a-site lattice. Only the first ``width`` lanes mean anything afterwards."""
     words = _BATCH * width // LANES
-    dear, cheap = np.empty(_BATCH + 1, np.uint64), np.empty(_BATCH + 1, np.uint64)
-    random, halves = np.empty(_BATCH, np.uint64), np.empty(2 * _BATCH, np.uint32)
-    sites = np.empty(5 * _BATCH + _AHEAD, np.uint32)
-    stride = width // 8
+    dear, cheap, random = work[_DEAR:], work[_CHEAP:], work[_SPARE:]
     for batch in range(len(hits)):
-        _draw_words(generators, halves, _BATCH // _STREAMS)
-        _choose_sites(sites, uint32(size), halves)
+        _draw_sites(generators, work, size)
         _draw_masks(generators, thresholds, dear, cheap, words)
         _add_hits(dear, cheap, words, shares, hits[batch], generators, random)
-        for i in range(min(_BATCH, attempts - batch * _BATCH)):
-            ahead = sites[uint64(i + _AHEAD)]
-            _prefetch(lattice, ahead)
-            _prefetch(lattice, ahead - uint64(size))
-            _prefetch(lattice, ahead + uint64(size))
-            site = sites[uint64(i)]
-            spin = lattice[site]
-            left = spin ^ lattice[sites[uint64(_BATCH + i)]]
-            right = spin ^ lattice[sites[uint64(2 * _BATCH + i)]]
-            up = spin ^ lattice[sites[uint64(3 * _BATCH + i)]]
-            down = spin ^ lattice[sites[uint64(4 * _BATCH + i)]]
-            across, along = left | right, up | down
-            free = (across & along) | (left & right) | (up & down)  # two or more opposed neighbours
-            some = across | along
-            paid = (some & _word_at(cheap, i * stride)) | (~some & _word_at(dear, i * stride))
-            lattice[site] = spin ^ (free | paid)
+        count = min(_BATCH, attempts - batch * _BATCH)
+        work[count] = _EDGE  # ends the loop over inner sites
+        _update(lattice, uint64(size), work, width // 8, count)
+
+
+@intrinsic
+def _transpose_tile(typing: Any, tile: Any) -> Any:
+    """Transpose 8 squares of 64 x 64 bits in place, each a column of an array of shape ``(64, 8)``."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        rows = _address(context, builder, signature, args, 0, _WORDS)
+        # Swap the off-diagonal quarters of a square, then those of each quarter, and so on.
+        for half in (32, 16, 8, 4, 2, 1):
+            mask = sum(1 << bit for bit in range(LANES) if not bit & half)
+            with cgutils.for_range(builder, _I64(LANES // 2)) as loop:
+                row = builder.add(loop.index, builder.and_(loop.index, _I64(-half)))
+                upper, lower = builder.gep(rows, [row]), builder.gep(rows, [builder.add(row, _I64(half))])
+                a, b = builder.load(upper, align=8), builder.load(lower, align=8)
+                swap = builder.and_(builder.xor(builder.lshr(a, _each(half)), b), _each(mask))
+                builder.store(builder.xor(a, builder.shl(swap, _each(half))), upper, align=8)
+                builder.store(builder.xor(b, swap), lower, align=8)
+
+    return types.void(tile), emit
 
 
 @kernel
-def transpose(states: Words, lattice: Words, to_lattice: bool) -> None:
-    """Copy between a row of words for each replica and a word for each site, in either direction."""
+def transpose(states: Words, lattice: Words, tile: Words, to_lattice: bool) -> None:
+    """Copy between a row of words for each replica and a word for each site, in either direction.
+
+    The lattice is padded to whole tiles.
+    """
     replicas, words = states.shape
-    tile = np.empty(LANES * _TILE, np.uint64)
-    for first in range(0, words, _TILE):
-        count = min(_TILE, words - first)
-        for row in range(LANES):
-            for k in range(count):
-                if to_lattice:
-                    word = states[row, uint64(first + k)] if row < replicas else uint64(0)
-                else:
-                    word = lattice[uint64((first + k) * LANES + row)]
-                tile[uint64(row * _TILE + k)] = word
-        # Swap the off-diagonal quarters of 64 x 64 bits, then those of each quarter, and so on.
-        half, mask = 32, uint64(2**32 - 1)
-        while half:
-            for corner in range(0, LANES, 2 * half):
-                for i in range(half * _TILE):
-                    low, high = uint64(corner * _TILE + i), uint64((corner + half) * _TILE + i)
-                    swap = ((tile[low] >> uint64(half)) ^ tile[high]) & mask
-                    tile[low] ^= swap << uint64(half)
-                    tile[high] ^= swap
-            half //= 2
-            mask ^= mask << uint64(half)
-        for row in range(LANES if to_lattice else replicas):
-            for k in range(count):
-                if to_lattice:
-                    lattice[uint64((first + k) * LANES + row)] = tile[uint64(row * _TILE + k)]
-                else:
-                    states[row, uint64(first + k)] = tile[uint64(row * _TILE + k)]
+    for first in range(0, words, _STREAMS):
+        count = min(_STREAMS, words - first)
+        if to_lattice:
+            for row in range(replicas):
+                for k in range(_STREAMS):
+                    if k < count:
+                        tile[uint64(row * _STREAMS + k)] = states[row, uint64(first + k)]
+            _transpose_tile(tile)
+            for row in range(LANES):
+                for k in range(_STREAMS):
+                    lattice[uint64((first + k) * LANES + row)] = tile[uint64(row * _STREAMS + k)]
+        else:
+            for row in range(LANES):
+                for k in range(_STREAMS):
+                    tile[uint64(row * _STREAMS + k)] = lattice[uint64((first + k) * LANES + row)]
+            _transpose_tile(tile)
+            for row in range(replicas):
+                for k in range(_STREAMS):
+                    if k < count:
+                        states[row, uint64(first + k)] = tile[uint64(row * _STREAMS + k)]

@@ -1,4 +1,7 @@
-"""Liftings of the Ising model, on lattices packed a bit a spin: site ``i`` is bit ``i % 64`` of word ``i // 64``."""
+"""Liftings of the Ising model.
+
+A lattice is packed a bit a spin: site ``i`` is bit ``i % 64`` of word ``i // 64``, and spare bits are zero.
+"""
 
 from __future__ import annotations
 
