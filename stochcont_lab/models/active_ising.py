@@ -28,16 +28,16 @@ _ROOM_TO_START, _ROOM_TO_SEED = 1.2, 1.5
 class ActiveIsing(Model):
     """Particles on a periodic lattice, which align their spins on each site and drift along them.
 
-    The parameter is the mean density ρ₀, and the observable is the liquid fraction Φ = |⟨m⟩|/m_l. A state is an
-    integer array of shape ``(2, L_y, L_x)``: the numbers of up and of down spins on each site.
+    The parameter is the mean density ρ₀, and the observable is the liquid fraction Φ = |⟨m⟩|/m_l. A state
+    is an integer array of shape ``(2, L_y, L_x)``: the numbers of up and of down spins on each site.
 
     Parameters
     ----------
     size
         ``(L_x, L_y)``. Bands travel along x.
     beta, bias, diffusion
-        The paper's β, ε and D. A particle flips at rate exp(−sβm/ρ), and hops at rates D(1 ± sε) along x and D
-        along y.
+        The paper's β, ε and D. A particle flips at rate exp(−sβm/ρ), and hops at rates D(1 ± sε) along x
+        and D along y.
     plateau
         ``"held"`` keeps the m_l of a band that the model grows when first used, so Φ passes 1 in a dense
         liquid. ``"fitted"`` takes m_l from the trapezoid fit of each state, so every liquid has Φ = 1.
@@ -77,7 +77,7 @@ class ActiveIsing(Model):
 
     @property
     def m_l(self) -> float:
-        """The liquid's magnetization per site, measured on the model's own band in about a second."""
+        """The liquid's magnetization per site, measured on the model's own band in a few seconds."""
         return self._coexistence.plateau
 
     @property

@@ -18,7 +18,7 @@ from .trapezoid import Trapezoid, fit_trapezoid
 
 # Long enough for a band to have a flat top. In a box of 100 columns its flanks nearly meet.
 _MEASURING_BOX = (40, 200)
-_GROWING_TIME, _SAMPLES, _SAMPLE_TIME = 200.0, 30, 10.0
+_GROWING_TIME, _SAMPLES, _SAMPLE_TIME = 500.0, 40, 15.0
 _GROWING = threading.Lock()
 
 
@@ -41,7 +41,7 @@ class Coexistence:
         return (1 - self.fraction(density)) * columns / ((self.tail + self.front) / 2)
 
     def band(self, fraction: float, size: tuple[int, int]) -> Floats:
-        """Return the expected counts of a band that fills ``fraction`` of the box and travels to the right."""
+        """Return the expected counts of a band that fills ``fraction`` of the box and travels right."""
         columns, rows = size
         width, flank = fraction * columns, (self.tail + self.front) / 2
         squeeze = min(min(width, columns - width) / flank, 1)

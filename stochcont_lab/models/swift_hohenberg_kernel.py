@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,17 +24,34 @@ Spectra = NDArray[np.complex128]
 # A spectrum has redundant entries that the field never sees and the cubic term never damps. Going back to
 # real space this often discards them before they can grow, and lets the step follow the field's amplitude.
 _STEPS_IN_FOURIER_SPACE = 32
+_SMALL_GRID = 32  # up to here, a 2D transform is faster as a product of matrices
 
 
 def forward(fields: Floats, out: Spectra | None = None) -> Spectra:
     """Transform fields of shape ``(n, grid)`` or ``(n, grid, grid)``."""
-    spectra = np.fft.rfft(fields, out=out)
-    return spectra if fields.ndim == 2 else scipy.fft.fft(spectra, axis=1, overwrite_x=True)
+    if fields.ndim == 2:
+        return np.fft.rfft(fields, out=out)
+    if fields.shape[-1] > _SMALL_GRID:
+        return scipy.fft.fft(np.fft.rfft(fields, out=out), axis=1, overwrite_x=True)
+    along_x, along_y, _, _ = _matrices(fields.shape[-1])
+    return np.matmul(along_y, (fields @ along_x).view(complex), out=out)
 
 
 def inverse(spectra: Spectra, grid: int, out: Floats | None = None) -> Floats:
     """Undo `forward`."""
-    return np.fft.irfft(spectra if spectra.ndim == 2 else scipy.fft.ifft(spectra, axis=1), grid, out=out)
+    if spectra.ndim == 2:
+        return np.fft.irfft(spectra, grid, out=out)
+    if grid > _SMALL_GRID:
+        return np.fft.irfft(scipy.fft.ifft(spectra, axis=1), grid, out=out)
+    _, _, along_x, along_y = _matrices(grid)
+    return np.matmul((along_y @ spectra).view(float), along_x, out=out)
+
+
+@functools.cache
+def _matrices(grid: int) -> tuple[Any, ...]:
+    """Return the transforms along x and y as matrices, and their inverses."""
+    cells, parts = np.eye(grid), np.eye(2 * (grid // 2 + 1)).view(complex)
+    return np.fft.rfft(cells).view(float), np.fft.fft(cells), np.fft.irfft(parts, grid), np.fft.ifft(cells)
 
 
 def mode_numbers(dim: int, grid: int) -> list[Floats]:
@@ -52,34 +70,61 @@ def advance(
     fields: Floats, eps: Floats, tau: float, noise: float, length: float, rng: np.random.Generator
 ) -> Floats:
     """Return ``fields`` after time ``tau``, each at its own ``eps``."""
-    dim, grid = fields.ndim - 1, fields.shape[-1]
-    values, rows = np.unique(eps, return_inverse=True)
     dt, steps_left = tau, 1
     while steps_left:
         peak = max(fields.max(), -fields.min())
         if not peak < 1e6:
             raise FloatingPointError(f"the field has reached {peak:.3g}, which is too large to integrate")
-        wanted = longest_step(values[-1], noise, peak)
+        wanted = longest_step(eps.max(), noise, peak)
         if not wanted / 2 < dt <= wanted:
             time_left = dt * steps_left
             steps_left = max(math.ceil(time_left / wanted), 1)
             dt = time_left / steps_left
         steps = min(steps_left, _STEPS_IN_FOURIER_SPACE)
-        weights = _weights(tuple(values), dt, dim, grid, length, noise)
-        fields = _march(fields, weights, rows, steps, rng if noise else None)
+        march = functools.partial(_march, eps=eps, dt=dt, steps=steps, noise=noise, length=length, rng=rng)
+        fields = march(fields) if noise or fields.shape[-1] <= _SMALL_GRID else _coarsely(march, fields)
         steps_left -= steps
     return fields
 
 
-def _march(fields: Floats, weights: Floats, rows: NDArray[np.intp], steps: int, rng: Any) -> Floats:
+def _coarsely(march: Callable[[Floats], Floats], fields: Floats) -> Floats:
+    """March on a smaller grid if the modes that it lacks hold only round-off, both before and after."""
+    grid, spectra = fields.shape[-1], forward(fields)
+    coarse = scipy.fft.next_fast_len(max(2 * _highest_mode(spectra, grid) + 6, _SMALL_GRID), real=True)
+    if coarse < 0.7 * grid:
+        spectra = forward(march(_resampled(spectra, grid, coarse)))
+        if 2 * _highest_mode(spectra, coarse) + 4 < coarse:
+            return _resampled(spectra, coarse, grid)
+    return march(fields)
+
+
+def _highest_mode(spectra: Spectra, grid: int) -> int:
+    size, axes = np.abs(spectra), tuple(range(1, spectra.ndim))
+    present = (size > 1e-15 * size.max(axis=axes, keepdims=True)).any(axis=0)
+    return round(max((np.abs(m) * present).max() for m in mode_numbers(len(axes), grid)))
+
+
+def _resampled(spectra: Spectra, old: int, new: int) -> Floats:
+    dim, half = spectra.ndim - 1, min(old, new) // 2
+    kept = (slice(None), np.r_[1 - half : half], slice(half)) if dim == 2 else (slice(None), slice(half))
+    resized = np.zeros((len(spectra), *[new] * (dim - 1), new // 2 + 1), complex)
+    resized[kept] = spectra[kept] * (new / old) ** dim
+    return inverse(resized, new)
+
+
+def _march(
+    fields: Floats, eps: Floats, dt: float, steps: int, noise: float, length: float, rng: np.random.Generator
+) -> Floats:
     grid, fields = fields.shape[-1], fields.copy()
+    values, rows = np.unique(eps, return_inverse=True)
+    weights = _weights(tuple(values), dt, fields.ndim - 1, grid, length, noise)
     spectra = forward(fields)
     parts, cells, spare = _reals(spectra), fields.reshape(-1), np.empty((2, *spectra.shape), complex)
     for _ in range(steps):
         _cube(cells)
         before = _reals(forward(fields, spare[0]))
         _predict(parts, before, weights, rows)
-        if rng is not None:
+        if noise:
             draws = rng.integers(2**64, size=-(-parts.size // 4), dtype=np.uint64).view(np.uint16)
             _shake(parts, draws, _normal_quantiles(), weights, rows)
         inverse(spectra, grid, fields)
