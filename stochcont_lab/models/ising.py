@@ -95,7 +95,7 @@ class Ising(Model):
         if not (temperatures > 0).all():
             raise ValueError(f"the temperature must be positive, not {temperatures.min()}")
         attempts = whole("tau", tau, least=0) * self.size**2
-        states = np.require(self._checked(states, len(states)), requirements="CW")
+        states = np.require(self._checked(states, len(states)), requirements=("C", "W"))
         for first in range(0, len(states), ising_kernel.LANES):
             lanes = slice(first, first + ising_kernel.LANES)
             ising_kernel.metropolis(states[lanes], self.size, temperatures[lanes], attempts, rng)

@@ -22,14 +22,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types, uint64
+from numba import extending, types, uint64
 from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from ._jit import inline, kernel
 
 Words = NDArray[np.uint64]
+intrinsic: Any = extending.intrinsic  # its own type hints count the typing context as an argument
 
 LANES = 64
 _BATCH = 512  # attempts whose random numbers fit in the first-level cache together

@@ -90,7 +90,7 @@ def flip_near(states: Words, size: int, gains: Counts, changes: Words, rng: Any)
     centres = np.empty(size * size + 64, np.uint32)
     for replica in range(len(states)):
         left, old = abs(gains[replica]), uint64(gains[replica] < 0)
-        count = 0
+        count = np.int64(0)
         for site in range(size * size if left else 0):
             centres[count] = site
             count += np.int64((changes[replica, site >> 6] >> uint64(site & 63)) & uint64(1))

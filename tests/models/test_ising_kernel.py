@@ -122,7 +122,7 @@ def test_the_generator_is_numpys_sfc64():
         expected.append(reference.random_raw(5))
     out = np.empty(40, np.uint64)
     draw(generators, out)
-    assert (out.reshape(5, 8).T == expected).all()
+    assert np.array_equal(out.reshape(5, 8).T, expected)
 
 
 @pytest.mark.parametrize("size", [2, 3, 8, 23, 100, 1000])
