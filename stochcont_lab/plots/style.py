@@ -1,0 +1,71 @@
+"""What all figures share: colours, fonts, and text that stays text."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from bokeh.models import ColumnDataSource
+from bokeh.plotting import figure
+
+# Mid-tones after Okabe and Ito: apart for colour-blind readers, and legible on white and on black.
+BLUE, VERMILION, GREEN, PURPLE = "#1f83d0", "#e0621b", "#12a37f", "#c068b4"
+AMBER, SKY, GREY, RED = "#d39a00", "#56b4e9", "#8a919c", "#e5384f"
+SERIES = (BLUE, VERMILION, GREEN, PURPLE, AMBER, SKY)
+CLEAR = "#00000000"
+
+
+def plain(text: object) -> str:
+    """Break up TeX delimiters with an invisible space, since Bokeh would typeset what lies between them."""
+    return re.sub(r"\$(?=\$)|\\(?=[\[(])", "\\g<0>\u200b", str(text))
+
+
+def blank(name: str, height: int, tools: str = "", **options: Any) -> Any:
+    """Make an empty figure in the house style, as wide as its container."""
+    fig: Any = figure(
+        name=name,
+        height=height,
+        sizing_mode="stretch_width",
+        tools=tools,
+        toolbar_location="right" if tools else None,
+        **{"title": "", **options},
+    )
+    fig.toolbar.logo = None
+    fig.title.update(text_font_size="12px", text_font_style="normal", standoff=2)
+    for axis in fig.axis:
+        axis.update(
+            axis_label_text_font_style="normal",
+            axis_label_text_font_size="12px",
+            axis_label_standoff=2,
+            major_label_text_font_size="10px",
+            major_tick_in=0,
+            major_tick_out=3,
+            minor_tick_line_color=None,
+            axis_line_color=GREY,
+            major_tick_line_color=GREY,
+        )
+    for grid in fig.grid:
+        grid.update(grid_line_color=GREY, grid_line_alpha=0.15)
+    fig.update(outline_line_color=GREY, outline_line_alpha=0.3, min_border_right=10)
+    return fig
+
+
+def source(name: str, columns: str) -> ColumnDataSource:
+    """Make an empty data source with the space-separated ``columns``."""
+    return ColumnDataSource({column: [] for column in columns.split()}, name=name)
+
+
+def fill(target: ColumnDataSource, rows: Iterable[Sequence[Any]]) -> None:
+    """Replace the data of ``target`` by ``rows``, whose entries follow the order of its columns."""
+    columns = list(zip(*rows, strict=True)) or [()] * len(target.data)
+    data = {name: list(column) for name, column in zip(target.data, columns, strict=True)}
+    # Compared by repr, because NaN differs from itself, and every change costs a redraw.
+    if repr(data) != repr(dict(target.data)):
+        target.data = data
+
+
+def component_of(x: Any, component: int) -> float:
+    """Return one component of a scalar or vector observable."""
+    return float(x[component] if isinstance(x, np.ndarray) and x.ndim else x)
