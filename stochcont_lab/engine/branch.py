@@ -71,8 +71,18 @@ class Branch:
     def __repr__(self) -> str:
         flagged = sum(point.status != "ok" for point in self.points)
         found = ", ".join(f"{s.kind} at {s.p:.5g} ± {s.p_se:.2g}" for s in self.specials)
-        parts = [f"{len(self)} points", f"{flagged} flagged" * bool(flagged), found, str(self.stop_reason or "")]
+        parts = [
+            f"{len(self)} points",
+            f"{flagged} flagged" * bool(flagged),
+            found,
+            str(self.stop_reason or ""),
+        ]
         return f"<Branch: {'; '.join(filter(None, parts))}>"
+
+    def _repr_html_(self) -> str:
+        from ..reprs import branch_html
+
+        return branch_html(self)
 
 
 def _parts(x: Observable) -> list[float]:

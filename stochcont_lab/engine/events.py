@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Generator
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -60,6 +61,11 @@ class Fit(_Frozen):
             f"Fit(theta={self.theta:.3g}, root={self.root:.3g}, delta={self.delta:.3g}, "
             f"tau={self.tau:.4g}, M={self.M}, sigma={self.sigma:.3g}, n_fit={len(self.u)})"
         )
+
+    def _repr_html_(self) -> str:
+        from ..reprs import fit_html
+
+        return fit_html(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,3 +178,7 @@ class StopReason(str):
 
 
 Event = Fit | Point | SpecialPoint | Adjustment | Progress
+
+_Result = TypeVar("_Result")
+# A piece of the engine: it yields events as it works, and returns its result.
+Steps = Generator[Event, None, _Result]

@@ -84,6 +84,10 @@ class Model(ABC):
         """Check the one microstate that a user gave as ``state=``, and return it as a block of one."""
         return np.array(state)[np.newaxis]
 
+    def labels(self) -> str | Sequence[str]:
+        """Return the label of x, or one for each component."""
+        return self.observable
+
     def defaults(self, method: str) -> Mapping[str, Any]:
         """Return the arguments of `Continuation` that suit this model under ``method``."""
         return {}

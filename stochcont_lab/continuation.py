@@ -1,0 +1,305 @@
+"""A run of stochastic continuation, as users drive it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .engine.branch import Branch
+from .engine.dispatch import Dispatcher
+from .engine.driver import Driver, History
+from .engine.events import Event, Point, Progress, SpecialPoint
+from .engine.journal import Intervention
+from .engine.limits import one_of, whole
+from .engine.model import Model
+from .engine.scaling import first_scale
+from .engine.settings import Knobs, Schedule, Settings, Vector, labels, paired, resolve, tuned, x_limits
+from .engine.snapshot import Snapshot
+from .script import replay_script
+
+
+class Continuation:
+    """Follow one branch of steady states. Arguments are checked here; nothing is computed until it is driven.
+
+    An argument left at None takes the model's default, or else the engine's.
+
+    Parameters
+    ----------
+    model
+        A `Model`, such as a `FunctionModel`.
+    start
+        A rough guess ``(p, x)``. The first point is corrected at this p.
+    bounds
+        The range ``(low, high)`` of p. The model is never called outside it.
+    direction
+        The sign of the first step in p: +1, unless the start is on the upper bound.
+    method
+        ``"settled"``, or ``"paper"`` for the published algorithm.
+    lifting
+        The order of structure lifting; 0 is random lifting.
+    tau, M, sigma
+        The time to evolve, the replicas for each value of a cloud, and a cloud's half-width. A number is a
+        starting value. A function of p is a schedule, and does not adapt.
+    adapt
+        Which of ``"tau"``, ``"M"`` and ``"sigma"`` adapt; all by default.
+    n_fit, theta_target, tau_min, tau_max, M_min, M_max
+        The values in a cloud, the paper's θ_d, and the limits of adaptation.
+    ds, max_points
+        The longest step, and the most points.
+    tol
+        The error wanted across the branch, in units of x: the standard error, or Δ_d under ``"paper"``.
+    scale
+        ``(p_scale, x_scale)``, the units of ``ds`` and ``sigma``.
+    at
+        Values of p at which a point is wanted whenever the branch passes them.
+    heading
+        A direction ``(dp, dx)``. The start is then taken as a known branch point, to be left that way.
+    state
+        A microstate from which structure lifting starts.
+    seed
+        The same seed gives the same numbers, whatever ``workers`` or ``executor`` is.
+    workers, executor
+        How many threads; or a `concurrent.futures.Executor` or Dask ``Client``.
+    checkpoint
+        A new file, which is written after every point.
+    interventions
+        Tunings and rewinds to repeat, from another run's `interventions`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        start: tuple[float, Any],
+        bounds: tuple[float, float],
+        *,
+        direction: int | None = None,
+        method: str = "settled",
+        lifting: int | None = None,
+        tau: float | Schedule | None = None,
+        M: int | Schedule | None = None,
+        sigma: float | Schedule | None = None,
+        adapt: Sequence[str] | None = None,
+        n_fit: int | None = None,
+        theta_target: float | None = None,
+        tau_min: float | None = None,
+        tau_max: float | None = None,
+        M_min: int | None = None,
+        M_max: int | None = None,
+        ds: float | None = None,
+        max_points: int | None = None,
+        tol: float | Sequence[float] | None = None,
+        scale: tuple[float, Any] | None = None,
+        at: Iterable[float] | None = None,
+        heading: tuple[float, Any] | None = None,
+        state: Any = None,
+        seed: int | None = None,
+        workers: int | None = None,
+        executor: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        interventions: Iterable[Intervention] = (),
+    ) -> None:
+        arguments = locals()
+        settings = resolve(model, {name: arguments[name] for name in Settings.__dataclass_fields__})
+        if state is not None and not settings.lifting:
+            raise ValueError(
+                "state is what structure lifting starts from, so it needs lifting ≥ 1 and a relift"
+            )
+        script = list(interventions)
+        for entry in script:
+            if not isinstance(entry, Intervention):
+                raise TypeError(f"interventions must hold Intervention objects, not {entry!r}")
+            tuned(model, settings, entry.changes)
+        given = () if state is None else (model.adopt(state),)
+        self._driver = Driver(model, settings, given, Dispatcher(model, workers, executor), script)
+
+    @classmethod
+    def _around(cls, driver: Driver) -> Continuation:
+        run = cls.__new__(cls)
+        run._driver = driver
+        return run
+
+    def _sibling(
+        self, settings: Settings, given: History, script: Iterable[Intervention] = ()
+    ) -> Continuation:
+        return self._around(Driver(self.model, settings, given, self._driver.dispatcher, script))
+
+    @property
+    def model(self) -> Model:
+        return self._driver.model
+
+    @property
+    def settings(self) -> Settings:
+        """The arguments, with their defaults filled in and every tuning applied."""
+        return self._driver.settings
+
+    @property
+    def current(self) -> Knobs:
+        """The ``tau``, ``M``, ``sigma`` and ``ds`` now in force."""
+        return self._driver.knobs
+
+    @property
+    def scale(self) -> tuple[float, Vector]:
+        """``(p_scale, x_scale)``, the units of ``ds`` and ``sigma`` at the last point."""
+        nodes = self._driver.nodes
+        return paired(
+            nodes[-1].scale if nodes else first_scale(self.model, self.settings), self.settings.vector
+        )
+
+    @property
+    def interventions(self) -> tuple[Intervention, ...]:
+        """Every call of `tune` and `rewind`, in the order in which they took effect."""
+        return self._driver.journal.entries
+
+    @property
+    def branch(self) -> Branch:
+        """The results so far."""
+        with self._driver.journal.lock:
+            nodes, settings, stop_reason = self._driver.nodes, self.settings, self._driver.stop_reason
+        return Branch(
+            tuple(node.point for node in nodes),
+            tuple(special for node in nodes for special in node.specials),
+            stop_reason,
+            str(self.model.parameter),
+            labels(self.model, settings),
+            settings.vector,
+            settings.method,
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the points so far as a table."""
+        return self.branch.to_frame()
+
+    def snapshot(self) -> Snapshot | None:
+        """Picture the latest ensemble, if there is one."""
+        bench, nodes = self._driver.bench, self._driver.nodes
+        if bench is None or (latest := bench.latest) is None:
+            return nodes[-1].point.snapshot if nodes else None
+        return self.model.snapshot(latest.states, latest.x[-1].reshape(-1, *np.shape(self.settings.start[1])))
+
+    def events(self, progress: bool = False) -> Iterator[Event]:
+        """Go on from where the run is, yielding each `Fit`, `Adjustment`, `Point` and `SpecialPoint`.
+
+        With ``progress``, `Progress` events come in between; how many depends on the machine's speed.
+
+        Raises
+        ------
+        ModelError
+            If the model raises an exception or gives NaN. The accepted points are kept.
+        """
+        while (event := self._driver.next_event()) is not None:
+            if progress or not isinstance(event, Progress):
+                yield event
+
+    def __iter__(self) -> Iterator[Point]:
+        return (event for event in self.events() if isinstance(event, Point))
+
+    def step(self) -> Point | None:
+        """Return the next point, or None if the run has ended."""
+        return next(iter(self), None)
+
+    def run(self, progress: bool = True) -> Branch:
+        """Go on to the end, with a progress bar unless ``progress`` is false, and return the branch."""
+        from tqdm import tqdm
+
+        (low, high), label = self.settings.bounds, self.model.parameter
+        layout = "{desc} |{bar:20}| {elapsed}{postfix}"
+        with tqdm(total=1000, bar_format=layout, disable=not progress, mininterval=0.5, miniters=0) as bar:
+            for event in self.events(progress=True):
+                if isinstance(event, Point):
+                    # A branch has no known length, so the bar shows where p is between its bounds.
+                    travelled = event.p - low if self.settings.direction > 0 else high - event.p
+                    bar.n = round(1000 * travelled / (high - low))
+                    bar.set_description_str(
+                        f"{event.index + 1} points, {label} = {event.p:.5g}", refresh=False
+                    )
+                elif isinstance(event, Progress):
+                    bar.set_postfix_str(event.activity, refresh=event.activity.startswith("compiling"))
+                bar.update(0)
+            reason = self.branch.stop_reason
+            bar.set_postfix_str(str(reason) if reason != "bound" else "done")
+        return self.branch
+
+    def tune(self, **changes: Any) -> None:
+        """Change settings from the next cloud on. It may be called from any thread.
+
+        ``tau``, ``M`` or ``sigma`` set here stops adapting until ``adapt`` names it again. The others are ``ds``,
+        ``n_fit``, ``lifting``, ``tol``, ``theta_target``, the limits of τ and M, ``max_points`` and ``bounds``.
+        """
+        if changes:
+            self._driver.tune(changes)
+
+    def rewind(self, n: int = 1) -> None:
+        """Drop the last ``n`` points and the one in progress, to redo them with new random numbers."""
+        with self._driver.lock:
+            self._driver.rewind(n)
+            self._driver.journal.script.clear()
+
+    def replay(self) -> Continuation:
+        """Return a fresh run that repeats this one, with every intervention at the same place."""
+        driver = self._driver
+        return self._sibling(driver.initial, driver.given, [*driver.journal.entries, *driver.journal.script])
+
+    def script(self) -> str:
+        """Return Python that repeats this run."""
+        driver = self._driver
+        return replay_script(self.model, driver.initial, bool(driver.given), self.interventions)
+
+    def spawn(self, start: tuple[float, Any] | None = None, direction: int | None = None) -> Continuation:
+        """Return a new run with this one's model and settings, from another ``start`` or in another ``direction``."""
+        if start is None:
+            settings = self._derived(direction=direction or self.settings.direction)
+            if settings.heading is not None and settings.direction != self.settings.direction:
+                settings = self._derived(heading=(-settings.heading[0], np.negative(settings.heading[1])))
+            return self._sibling(settings, self._driver.given)
+        return self._sibling(self._derived(start=start, direction=direction, heading=None), ())
+
+    def switch(self, k: int, side: int = 1) -> Continuation:
+        """Return a new run on the branch that crosses at row ``k`` of ``branch.special_points``.
+
+        ``side=+1`` leaves towards larger x, or towards larger p if the other branch lies along p.
+        """
+        specials = self.branch.specials
+        if not -len(specials) <= whole("k", k, -(2**31)) < len(specials):
+            raise IndexError(f"there is no special point {k}: the branch has {len(specials)}")
+        special: SpecialPoint = specials[int(k)]
+        if special.kind != "branch":
+            raise ValueError(
+                f"special point {k} is a {special.kind}; only at a branch point does another cross"
+            )
+        node = self._driver.nodes[special.found_at]
+        heading = paired(one_of("side", side, (1, -1)) * special.crossing, self.settings.vector)
+        p = float(np.clip(special.p, *self.settings.bounds))
+        x = np.clip(special.x, *(limit if self.settings.vector else limit[0] for limit in self._limits()))
+        knobs = {name: getattr(node.knobs, name) for name in self.settings.adapt}
+        return self._sibling(self._derived(start=(p, x), heading=heading, **knobs), ())
+
+    def _limits(self) -> tuple[Any, Any]:
+        return x_limits(self.model, self.settings.components)
+
+    def _derived(self, **changes: Any) -> Settings:
+        """Return this run's settings with ``changes``, and a seed that follows from both."""
+        arguments = self.settings.arguments() | changes
+        for name in ("tau", "M"):
+            if not callable(value := arguments[name]):
+                arguments[f"{name}_min"] = min(arguments[f"{name}_min"], value)
+                arguments[f"{name}_max"] = max(arguments[f"{name}_max"], value)
+        settings = resolve(self.model, arguments)
+        place = repr((settings.start, settings.direction, settings.heading)).encode()
+        return replace(
+            settings, seed=int(np.random.SeedSequence([settings.seed, *place]).generate_state(1)[0])
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<Continuation of {self.model!r} by the {self.settings.method} method: {repr(self.branch)[9:]}"
+        )
+
+    def _repr_html_(self) -> str:
+        from .reprs import run_html
+
+        return run_html(self)

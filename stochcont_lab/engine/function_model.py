@@ -1,0 +1,132 @@
+"""A model made of three plain functions."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .model import Floats, Model, ModelError, States
+from .snapshot import Snapshot, default_snapshot
+
+_VECTORIZED_BLOCK = 1024
+
+
+class FunctionModel(Model):
+    """Wrap your own simulator.
+
+    Parameters
+    ----------
+    lift
+        ``lift(x, p, rng)`` returns a fresh microstate whose observable is ``x``. A state is any Python object.
+    evolve
+        ``evolve(state, p, tau, rng)`` returns the state after time ``tau``. It may change ``state`` in place.
+    restrict
+        ``restrict(state)`` returns ``x``: a number, or a short vector.
+    relift
+        ``relift(history, x, p, rng)`` returns a state at ``x`` made from this replica's earlier final states,
+        newest first. They are deep copies, so it may change them.
+    vectorized
+        Whether ``x``, ``p`` and the states have a leading replica axis.
+    limits
+        The range ``(low, high)`` that ``x`` can take. Nothing is lifted outside it.
+    integer_tau
+        Whether the simulator counts steps, so that ``tau`` must be an ``int``.
+    parameter, observable
+        Labels; a list of them for a vector.
+    snapshot
+        ``snapshot(state)`` returns a `Snapshot`, or an array to draw, for one replica.
+    """
+
+    def __init__(
+        self,
+        lift: Callable[..., Any],
+        evolve: Callable[..., Any],
+        restrict: Callable[..., Any],
+        *,
+        relift: Callable[..., Any] | None = None,
+        vectorized: bool = False,
+        limits: tuple[ArrayLike, ArrayLike] | None = None,
+        integer_tau: bool = False,
+        parameter: str = "p",
+        observable: str | Sequence[str] = "x",
+        snapshot: Callable[[Any], Any] | None = None,
+    ) -> None:
+        given = {"lift": lift, "evolve": evolve, "restrict": restrict}
+        given |= {name: f for name, f in (("relift", relift), ("snapshot", snapshot)) if f is not None}
+        for name, function in given.items():
+            if not callable(function):
+                raise TypeError(f"{name} must be a function, not {function!r}")
+        self._functions = given
+        self.vectorized = bool(vectorized)
+        self.limits = limits
+        self.integer_tau = bool(integer_tau)
+        self.parameter = parameter
+        self.observable = observable
+        self.max_lifting = math.inf if relift else 0
+        self.block = _VECTORIZED_BLOCK if vectorized else 1
+
+    def __repr__(self) -> str:
+        names = (getattr(self._functions[name], "__name__", name) for name in ("lift", "evolve", "restrict"))
+        return f"FunctionModel({', '.join(names)})"
+
+    def lift(self, x: Floats, p: Floats, rng: np.random.Generator) -> States:
+        lift = self._functions["lift"]
+        if self.vectorized:
+            return _block("lift", lift(x.copy(), p.copy(), rng))
+        return _objects("lift", (lift(_one(xi), float(pi), rng) for xi, pi in zip(x, p, strict=True)))
+
+    def relift(self, history: Sequence[States], x: Floats, p: Floats, rng: np.random.Generator) -> States:
+        relift, own = self._functions["relift"], copy.deepcopy(list(history))
+        if self.vectorized:
+            return _block("relift", relift(own, x.copy(), p.copy(), rng))
+        made = (relift([past[i] for past in own], _one(x[i]), float(p[i]), rng) for i in range(len(p)))
+        return _objects("relift", made)
+
+    def evolve(self, states: States, p: Floats, tau: float, rng: np.random.Generator) -> States:
+        evolve = self._functions["evolve"]
+        if self.vectorized:
+            return _block("evolve", evolve(states, p.copy(), tau, rng))
+        return _objects("evolve", (evolve(s, float(pi), tau, rng) for s, pi in zip(states, p, strict=True)))
+
+    def restrict(self, states: States) -> Floats:
+        restrict = self._functions["restrict"]
+        return np.array(restrict(states) if self.vectorized else [restrict(s) for s in states], dtype=float)
+
+    def adopt(self, state: Any) -> States:
+        own = copy.deepcopy(state)
+        if self.vectorized and isinstance(own, np.ndarray | float | int):
+            return super().adopt(own)
+        return _objects("state", [own])
+
+    def snapshot(self, states: States, x: Floats) -> Snapshot:
+        if "snapshot" not in self._functions:
+            return super().snapshot(states, x)
+        picture = self._functions["snapshot"](states[len(states) // 2])
+        return picture if isinstance(picture, Snapshot) else default_snapshot(np.asarray(picture), x)
+
+
+def _one(x: Any) -> Any:
+    return float(x) if np.ndim(x) == 0 else x.copy()
+
+
+def _objects(name: str, states: Iterable[Any]) -> States:
+    block = np.fromiter(states, dtype=object)
+    if any(state is None for state in block):
+        raise ModelError(f"{name} returned None; it must return the state, even one that it changed in place")
+    return block
+
+
+def _block(name: str, states: Any) -> States:
+    if isinstance(states, list):
+        return _objects(name, states)
+    if not isinstance(states, np.ndarray) or states.ndim == 0:
+        raise ModelError(
+            f"with vectorized=True, {name} must return an array or a list with one entry for each replica, "
+            f"not {type(states).__name__}"
+        )
+    return states

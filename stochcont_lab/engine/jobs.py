@@ -1,0 +1,116 @@
+"""Lift, evolve and restrict one block of replicas, in pieces that can be paused or sent elsewhere."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .model import Floats, Model, ModelError, States
+
+
+@dataclass
+class Job:
+    """The work on one block. Its numbers depend on ``key`` alone, not on where or in how many goes it runs.
+
+    Attributes
+    ----------
+    key
+        Seeds the block's random stream.
+    how
+        The model's method that makes the states: ``"lift"``, ``"initial"`` or ``"relift"``. Empty once they exist.
+    legs
+        Times to evolve for. The states are restricted after each, which gives ``measured``.
+    shape
+        The shape of one observable.
+    """
+
+    key: tuple[int, ...]
+    how: str
+    p: Floats
+    x: Floats | None
+    history: Sequence[States]
+    states: Any
+    legs: Sequence[float]
+    shape: tuple[int, ...]
+    measured: list[Floats] = field(default_factory=list)
+    rng: Any = None
+    pieces_done: int = 0
+    elapsed: float = 0.0
+
+    @property
+    def finished(self) -> bool:
+        return len(self.measured) == len(self.legs)
+
+    def advance(self, model: Model) -> None:
+        """Lift, or evolve by one piece of the present leg."""
+        if self.rng is None:
+            self.rng = np.random.default_rng(self.key)
+        if self.how:
+            past = (self.history,) if self.how == "relift" else ()
+            self.states = self._states(model, self.how, *past, self.x, self.p, self.rng)
+            self.how, self.history = "", ()
+            return
+        leg = self.legs[len(self.measured)]
+        pieces = _pieces(model, self.p, leg)
+        if leg:
+            done = self.pieces_done
+            tau = (leg + done) // pieces if model.integer_tau else leg / pieces
+            self.states = self._states(model, "evolve", self.states, self.p, tau, self.rng)
+            self.elapsed += tau
+        self.pieces_done += 1
+        if self.pieces_done == pieces:
+            self.measured.append(self._observables(model))
+            self.pieces_done = 0
+
+    def _call(self, model: Model, name: str, *arguments: Any) -> Any:
+        try:
+            return getattr(model, name)(*arguments)
+        except ModelError:
+            raise
+        except Exception as error:
+            raise ModelError(f"the model's {name} raised {error!r} near p={self.p[0]:.6g}") from error
+
+    def _states(self, model: Model, name: str, *arguments: Any) -> States:
+        states = self._call(model, name, *arguments)
+        if np.shape(states)[:1] != self.p.shape:
+            raise ModelError(
+                f"{name} must return {len(self.p)} states along the first axis, not {np.shape(states)}"
+            )
+        return states
+
+    def _observables(self, model: Model) -> Floats:
+        x = np.array(self._call(model, "restrict", self.states), dtype=float)
+        if x.shape != (len(self.p), *self.shape):
+            raise ModelError(
+                f"restrict gave an array of shape {x.shape} for {len(self.p)} replicas, "
+                f"but the x that was lifted has shape {self.shape}"
+            )
+        x = x.reshape(len(x), -1)
+        if not np.isfinite(x).all():
+            p = self.p[np.argmin(np.isfinite(x).all(axis=1))]
+            raise ModelError(
+                f"the model gave NaN or infinity at p={p:.6g} after time {self.elapsed:.4g}; "
+                "if its integrator is unstable, shorten its time step, or lower tau or sigma"
+            )
+        return x
+
+
+def _pieces(model: Model, p: Floats, leg: float) -> int:
+    count = max(1, math.ceil(leg / model.longest_call(p)))
+    return min(count, max(1, int(leg))) if model.integer_tau else count
+
+
+def work(model: Model, jobs: list[Job], seconds: float) -> list[Job]:
+    """Advance ``jobs`` in order until they are finished or ``seconds`` have passed."""
+    deadline = time.monotonic() + seconds
+    for job in jobs:
+        while not job.finished:
+            job.advance(model)
+            if time.monotonic() > deadline:
+                return jobs
+    return jobs

@@ -1,0 +1,207 @@
+"""The settled corrector: probe until a cloud gives a sound Jacobian, then settle the ensemble on its root."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .bench import Bench
+from .events import Steps
+from .geometry import length
+from .model import Floats, States
+from .node import Aim, Estimate, Miss
+from .rounds import Settled, settle_exactly, settle_free, settle_pinned
+from .scaling import first_scale, measured_scale
+from .survey import HEAL, Survey, survey
+from .tuning import can_run_free, wanted_M, wanted_sigma, wanted_tau
+
+MAX_CLOUDS = 8
+MAX_CLOUDS_AT_START = 40
+_USABLE_BLUR = 0.4
+
+
+def correct(bench: Bench, aim: Aim) -> Steps[Estimate | Miss]:
+    """Find the point near the prediction, with its standard error and stability."""
+    may_run_free = True
+    while True:
+        cloud = yield from _probe(bench, aim, may_run_free)
+        if isinstance(cloud, Miss):
+            return cloud
+        free = may_run_free and can_run_free(bench, cloud)
+        if not free and cloud.blur > _USABLE_BLUR:
+            return _flat(bench, aim, cloud)
+        settled = yield from _settle(bench, aim, cloud, free)
+        if settled is None:
+            bench.remember(escape_rate=-float(cloud.jacobian.spectrum.growth[0]))
+            may_run_free = False
+        elif settled.status == "biased" and bench.memory.heal == HEAL:
+            bench.remember(heal=3 * HEAL)
+        else:
+            break
+    estimate = _estimate(bench, aim, cloud, settled)
+    yield from _prepare_next(bench, aim, cloud, settled, free)
+    return estimate
+
+
+def _probe(bench: Bench, aim: Aim, may_run_free: bool) -> Steps[Survey | Miss]:
+    """Measure clouds until τ, M and σ suit the place and the root lies inside the cloud."""
+    center, newest = aim.y, None
+    budget = MAX_CLOUDS if bench.nodes else MAX_CLOUDS_AT_START
+    for count in range(1, budget + 1):
+        bench.listen(center[0])
+        cloud = yield from survey(bench, aim, center / bench.scale, newest)
+        yield cloud.fit
+        free = may_run_free and can_run_free(bench, cloud)
+        root, holds_root = cloud.root * bench.scale, _holds_root(bench, cloud, free)
+        if cloud.surface.nonlinearity < 0.3:
+            newest = _structure(bench, cloud)
+        changed = yield from _retune(bench, aim, cloud, free, count < budget - 2)
+        if cloud.blur < _USABLE_BLUR and not holds_root and changed != "tau":
+            step = length((root - center) / bench.scale)
+            if aim.tangent is not None and length((root - aim.y) / bench.scale) > _reach(aim, cloud):
+                return Miss("the root lies too far from the prediction")
+            moved = _within(bench, aim, center + (root - center) * min(1, max(0.25, aim.step) / step))
+            if length((moved - center) / bench.scale) < 1e-3 * step:
+                return Miss("the root lies outside the bounds of p or the limits of x", beyond=root)
+            center = moved
+        elif not changed and aim.tangent is None and cloud.blur > _USABLE_BLUR and _drifts(cloud):
+            center = bench.clip(center + np.append(0, np.clip(cloud.g, -0.25, 0.25)) * bench.scale)
+        elif not changed and not _rescale(bench, aim, cloud, center):
+            return cloud
+    return Miss("the clouds did not close in on a root")
+
+
+def _structure(bench: Bench, cloud: Survey) -> States | None:
+    return cloud.outcome.states if bench.settings.lifting else None
+
+
+def _within(bench: Bench, aim: Aim, y: Floats) -> Floats:
+    return bench.clip(np.append(aim.y[0], y[1:]) if aim.fixed_p else y)
+
+
+def _reach(aim: Aim, cloud: Survey) -> float:
+    """How far from the prediction a root may lie before the search is given up."""
+    return math.inf if aim.tangent is None else 2 * aim.step + 4 * length(cloud.root_se)
+
+
+def _drifts(cloud: Survey) -> bool:
+    return bool(np.any(np.abs(cloud.g) > 4 * cloud.g_se + 1e-10))
+
+
+def _holds_root(bench: Bench, cloud: Survey, free: bool) -> bool:
+    outside = np.abs(cloud.root - cloud.surface.nearest(cloud.root))
+    beyond_limits = np.abs(cloud.root - bench.clip(cloud.root * bench.scale) / bench.scale)
+    # Hidden variables drag the healed cloud behind the lifting, and a free ensemble finds its own way.
+    slack = bench.settings.ds / 2 if free and bench.memory.heal and cloud.noise > 1e-4 else 0.0
+    noise = 3 * cloud.root_se + 1e-9
+    return bool(
+        np.all(outside <= noise + slack) and np.all(beyond_limits <= noise + slack + 1e-3 * cloud.fit.sigma)
+    )
+
+
+def _retune(bench: Bench, aim: Aim, cloud: Survey, free: bool, patient: bool) -> Steps[str]:
+    """Change what spoils this cloud, and return the name of the gravest change, if any."""
+    spectrum, knobs, changed = cloud.jacobian.spectrum, bench.knobs, ""
+    gain = length(cloud.jacobian.matrix[:, 0]) - 2 * length(cloud.jacobian.se[:, 0])
+    stale_gain = gain > 4 * max(1.0, bench.memory.p_gain) and cloud.surface.nonlinearity > 0.1
+    bench.remember(p_gain=max(1.0, min(gain, 1e4)))
+    if not patient:
+        return changed
+    vague = spectrum.unstable is None or (cloud.blur > 0.15 and not free)
+    sigma, reason = wanted_sigma(bench, cloud)
+    too_wide = sigma < knobs.sigma / 2 and cloud.surface.nonlinearity > 0.2
+    too_narrow = sigma > 1.5 * knobs.sigma and (vague or spectrum.se[0] > 0.15)
+    if stale_gain or ((too_wide or too_narrow) and (yield from bench.adjust("sigma", sigma, reason))):
+        changed = "sigma"
+    tau, reason = wanted_tau(bench, cloud, spectrum, free)
+    off = not 0.55 < tau / knobs.tau < (1.4 if vague else 2.2)
+    if off and (yield from bench.adjust("tau", tau, reason)):
+        changed = "tau"
+    if not changed:
+        M, reason = wanted_M(bench, cloud, _tangent(aim, cloud), free)
+        if M > knobs.M * (1.5 if vague else 4) and (yield from bench.adjust("M", M, reason)):
+            changed = "M"
+    return changed
+
+
+def _rescale(bench: Bench, aim: Aim, cloud: Survey, center: Floats) -> bool:
+    """Take the scale of x from a cloud at the start. Return whether it changed so much as to need a new cloud."""
+    if aim.tangent is not None or bench.settings.scale is not None:
+        return False
+    scale, (tangent, _) = bench.scale, cloud.jacobian.tangent()
+    slope = tangent[1:] * scale[1:] / max(abs(tangent[0]), 1e-12) / scale[0]
+    bend = cloud.surface.bend(cloud.surface.nearest(cloud.root)) * scale[1]
+    guess = first_scale(bench.model, bench.settings)
+    measured = measured_scale(guess, center, cloud.surface.noise * scale[1:], slope, bend)
+    if bench.rescaled >= 2 or np.all(np.abs(np.log(measured / scale)) < math.log(1.5)):
+        return False
+    if "sigma" in bench.settings.adapt:
+        bench.knobs = replace(bench.knobs, sigma=bench.knobs.sigma * float(np.min(scale[1:] / measured[1:])))
+    bench.scale, bench.rescaled = measured, bench.rescaled + 1
+    return True
+
+
+def _tangent(aim: Aim, cloud: Survey) -> Floats:
+    return cloud.jacobian.tangent()[0] if aim.tangent is None else aim.tangent
+
+
+def _settle(bench: Bench, aim: Aim, cloud: Survey, free: bool) -> Steps[Settled | None]:
+    tangent, low, high = _tangent(aim, cloud), bench.low / bench.scale, bench.high / bench.scale
+    root = np.clip(cloud.root, low, high)
+    # A root that cannot be told from a limit may be an absorbing state, where there is no noise at all.
+    snapped, near = root.copy(), 4 * cloud.root_se[1:] + 1e-3 * cloud.fit.sigma
+    for limit in (low[1:], high[1:]):
+        snapped[1:] = np.where(np.abs(root[1:] - limit) <= near, limit, snapped[1:])
+    on_limit = bool(np.any((snapped == low)[1:] | (snapped == high)[1:]))
+    if on_limit or cloud.noise < max(1e-5, 0.02 * cloud.fit.sigma):
+        copies = bench.replicas if on_limit else 4
+        if (settled := (yield from settle_exactly(bench, cloud, snapped, tangent, copies))) is not None:
+            return settled
+    if free:
+        return (yield from settle_free(bench, cloud, root, tangent))
+    return (yield from settle_pinned(bench, cloud, root, tangent, _reach(aim, cloud)))
+
+
+def _flat(bench: Bench, aim: Aim, cloud: Survey) -> Miss:
+    """G has no slope to speak of, as at a branch point. If it is zero too, the prediction is as good as any."""
+    if _drifts(cloud):
+        return Miss("G has no slope here that can be told from noise")
+    se = max(aim.step, cloud.fit.sigma) * np.sqrt(np.sum(cloud.basis**2, axis=1))
+    blind = Settled(aim.y / bench.scale, se, "blind", cloud.jacobian, cloud.outcome)
+    return Miss("G is zero within noise all across the cloud", _estimate(bench, aim, cloud, blind))
+
+
+def _estimate(bench: Bench, aim: Aim, cloud: Survey, settled: Settled) -> Estimate:
+    jacobian, y = settled.jacobian, settled.y * bench.scale
+    if jacobian is cloud.jacobian:
+        jacobian = cloud.surface.jacobian(cloud.surface.nearest(settled.y))
+    if aim.fixed_p:
+        y[0] = aim.y[0]
+    se = settled.se * bench.scale
+    y[1:] = np.where(np.abs(y - bench.clip(y)) <= 4 * se + 1e-9 * bench.scale, bench.clip(y), y)[1:]
+    tangent, tangent_se = jacobian.tangent()
+    if bench.memory.heal:
+        tangent_se = math.inf  # hidden variables lag behind p, which tilts the cloud's tangent
+    spectrum = jacobian.spectrum
+    return Estimate(
+        y, se, settled.status, spectrum, tangent * bench.scale, tangent_se, cloud.fit, settled.outcome
+    )
+
+
+def _prepare_next(bench: Bench, aim: Aim, cloud: Survey, settled: Settled, free: bool) -> Steps[None]:
+    """Make the small corrections that were not worth another cloud, for the next point."""
+    spectrum = settled.jacobian.spectrum
+    if spectrum.pace > 0.5 and spectrum.unstable is not None:
+        bench.remember(firm_tau=spectrum.tau / min(spectrum.pace, 2))
+    if spectrum.label == "unstable":
+        bench.remember(escape_rate=0.0)
+    wishes = {
+        "sigma": wanted_sigma(bench, cloud),
+        "M": wanted_M(bench, cloud, _tangent(aim, cloud), free),
+        "tau": wanted_tau(bench, cloud, spectrum, free),
+    }
+    for name, (wanted, reason) in wishes.items():
+        if not 0.85 < wanted / getattr(bench.knobs, name) < 1.15:
+            yield from bench.adjust(name, wanted, reason)

@@ -1,0 +1,148 @@
+"""Folds, branch points and Hopf points, from the changes between points whose stability is decided."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from .bench import Bench
+from .events import SpecialPoint
+from .geometry import across, length, unit
+from .model import Floats
+from .node import Aim, Estimate, Node
+from .predictor import smooth_stretch, travel
+from .stability import SIGNIFICANT
+
+
+def is_corner(bench: Bench, aim: Aim, found: Estimate) -> bool:
+    """Whether the branch has met another that lies on a limit of x, rather than levelled off against it."""
+    j = aim.limit
+    if not j or abs(found.y[j] - aim.y[j]) > 3 * found.se[j] + 1e-6 * bench.scale[j]:
+        return False
+    return bool(abs(travel(bench)[j]) > 0.05)
+
+
+def special_points(nodes: Sequence[Node], limit: int) -> tuple[SpecialPoint, ...]:
+    """Return what the last of ``nodes`` reveals. ``limit`` is the component in which a corner lies on a limit."""
+    last = nodes[-1]
+    if last.corner:
+        return _meeting(smooth_stretch(nodes[:-1]), last, limit)
+    usable = [node for node in smooth_stretch(nodes) if node.point.status != "blind"]
+    decided = [i for i, node in enumerate(usable) if node.spectrum.unstable is not None]
+    if len(decided) < 2 or usable[decided[-1]] is not last:
+        return ()
+    first = decided[-2]
+    before, after = usable[first].spectrum.unstable or 0, last.spectrum.unstable or 0
+    change, k = abs(after - before), min(before, after)
+    if usable[first].tangent[0] * last.tangent[0] < 0:
+        # Where p turns back with no change of stability, the branch has passed through a pitchfork.
+        return _turning(usable[max(0, min(first - 2, len(usable) - 5)) :], "fold" if change % 2 else "branch")
+    if not change:
+        return ()
+    rotation = max(node.spectrum.angle[k] - SIGNIFICANT * node.spectrum.se[k] for node in usable[first:])
+    if change % 2:
+        # A multiplier that leaves through −1 doubles the period, which is none of the three kinds.
+        return () if rotation > math.pi / 2 else (_crossing(usable, first, slice(k, k + 1), "branch"),)
+    return (_crossing(usable, first, slice(k, k + 2), "hopf" if rotation > 0.02 else "branch"),)
+
+
+class _Curve:
+    """A weighted polynomial fit that knows its own statistical error."""
+
+    def __init__(self, s: Floats, values: Floats, se: Floats, degree: int) -> None:
+        self._middle, self._span = s.mean(), np.ptp(s) or 1.0
+        self._degree = min(degree, len(s) - 1)
+        weights = 1 / np.maximum(se, max(se.max() * 1e-3, 1e-300))
+        weights /= weights.max()
+        solve = np.linalg.pinv(self._powers(s) * weights[:, None]) * weights
+        self._response = solve * se
+        domain = [self._middle - self._span, self._middle + self._span]
+        self.polynomial = Polynomial(solve @ values, domain=domain)
+
+    def _powers(self, s: Floats) -> Floats:
+        return np.vander((s - self._middle) / self._span, self._degree + 1, increasing=True)
+
+    def se(self, s: float) -> float:
+        return length(self._powers(np.array([s])) @ self._response)
+
+
+def _zero_near(polynomial: Polynomial, guess: float, low: float, high: float) -> float | None:
+    roots = [root.real for root in polynomial.roots() if abs(root.imag) < 1e-12 and low <= root.real <= high]
+    return min(roots, key=lambda root: abs(root - guess), default=None)
+
+
+def _scaled(nodes: Sequence[Node], scale: Floats) -> tuple[Floats, Floats]:
+    """Return the scaled points, and the size of each one's error."""
+    return np.array([node.y for node in nodes]) / scale, np.array([length(node.se / scale) for node in nodes])
+
+
+def _along(s: Floats, ys: Floats, where: float) -> Floats:
+    """Interpolate the path ``ys`` with a parabola through the three points nearest to ``where``."""
+    near = np.argsort(np.abs(s - where))[:3]
+    return np.polynomial.polynomial.polyfit(s[near] - where, ys[near], len(near) - 1)[0]
+
+
+def _special(kind: str, y: Floats, p_se: float, crossing: Floats, node: Node) -> SpecialPoint:
+    y, crossing = y * node.scale, unit(crossing) * (kind == "branch")
+    crossing = crossing * math.copysign(1, crossing[np.argmax(np.abs(crossing))]) * node.scale
+    x = y[1:] if np.ndim(node.point.x) else float(y[1])
+    return SpecialPoint(kind, float(y[0]), float(p_se * node.scale[0]), x, node.point.index, crossing)
+
+
+def _turning(nodes: Sequence[Node], kind: str) -> tuple[SpecialPoint, ...]:
+    """Locate the extremum of p. Its error includes the difference between a cubic and a parabola."""
+    ys, se = _scaled(nodes, nodes[-1].scale)
+    s, p = ys[:, 1:] @ unit(ys[-1, 1:] - ys[0, 1:]), ys[:, 0]
+    extreme = int(np.argmax(-p * np.sign(nodes[-1].tangent[0])))
+    cubic = _Curve(s, p, se, 3)
+    where = _zero_near(cubic.polynomial.deriv(), s[extreme], s.min(), s.max()) if len(s) > 2 else None
+    along_p = np.eye(ys.shape[1])[0]
+    if where is None:
+        rough = _special(kind, ys[extreme], math.hypot(np.ptp(p[-3:]), se[extreme]), along_p, nodes[-1])
+        return (rough,) if kind == "fold" else ()
+    near = np.argsort(np.abs(s - where))[:3]
+    parabola = _Curve(s[near], p[near], se[near], 2)
+    y = np.append(cubic.polynomial(where), _along(s, ys, where)[1:])
+    p_se = math.hypot(cubic.se(where), y[0] - parabola.polynomial(where))
+    return (_special(kind, y, p_se, along_p, nodes[-1]),)
+
+
+def _crossing(nodes: Sequence[Node], first: int, modes: slice, kind: str) -> SpecialPoint:
+    """Locate the zero of a growth rate. Its error includes the difference between a line and a parabola."""
+    extra = min(first, 1)
+    nodes = nodes[first - extra :]
+    ys, se = _scaled(nodes, nodes[-1].scale)
+    s = np.append(0, np.cumsum(np.linalg.norm(np.diff(ys, axis=0), axis=1)))
+    growth = np.array([node.spectrum.growth[modes].mean() for node in nodes])
+    growth_se = np.array([node.spectrum.growth_se[modes].mean() for node in nodes])
+    low, high = s[extra], s[-1]
+    line = _Curve(s[extra:], growth[extra:], growth_se[extra:], 1)
+    linear = _zero_near(line.polynomial, low, low, high)
+    if linear is None:
+        where, error = (low + high) / 2, (high - low) / 2
+    else:
+        curved = _zero_near(_Curve(s, growth, growth_se, 2).polynomial, linear, low, high)
+        where = linear if curved is None else (linear + curved) / 2
+        error = math.hypot(line.se(where) / line.polynomial.deriv()(where), 2 * (where - linear))
+    tangent = unit(ys[-1] - ys[extra])
+    mode = across(np.append(0, nodes[-1].spectrum.modes[modes.start]), tangent)
+    crossing = mode if length(mode) > 0.1 else across(np.eye(len(tangent))[0], tangent)
+    p_se = math.hypot(error * tangent[0], se[-1] * math.sqrt(max(0.0, 1 - tangent[0] ** 2)))
+    return _special(kind, _along(s, ys, where), p_se, crossing, nodes[-1])
+
+
+def _meeting(nodes: Sequence[Node], corner: Node, j: int) -> tuple[SpecialPoint, ...]:
+    """Extrapolate the branch to the limit of x on which ``corner`` lies."""
+    nodes = [node for node in nodes if node.point.status != "blind"]
+    rates = [abs(node.spectrum.growth[0]) for node in nodes]
+    if len(nodes) < 2 or rates[-1] > 0.8 * max(rates):
+        return ()  # branches meet only where relaxation slows down
+    ys, se = _scaled(nodes[-5:], corner.scale)
+    y = corner.y / corner.scale
+    se = se * length(ys[-1] - ys[0]) / abs(ys[-1, j] - ys[0, j])
+    parabola, line = _Curve(ys[:, j], ys[:, 0], se, 2), _Curve(ys[-2:, j], ys[-2:, 0], se[-2:], 1)
+    p_se = math.hypot(parabola.se(y[j]), parabola.polynomial(y[j]) - line.polynomial(y[j]))
+    return (_special("branch", np.append(parabola.polynomial(y[j]), y[1:]), p_se, np.eye(len(y))[0], corner),)

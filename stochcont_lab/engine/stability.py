@@ -1,0 +1,79 @@
+"""Stability from an uncertain Jacobian."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .model import Floats
+
+SIGNIFICANT = 3.0  # standard errors
+_RESOLUTION = 1e-5  # of a multiplier, even without noise
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """The multipliers μ, the eigenvalues of ∂F/∂x over the time ``tau``, largest modulus first.
+
+    Attributes
+    ----------
+    modulus, se
+        |μ| and its standard error.
+    angle
+        |arg μ|.
+    modes
+        The real part of each eigenvector, as rows, in scaled coordinates.
+    """
+
+    modulus: Floats
+    se: Floats
+    angle: Floats
+    modes: Floats
+    tau: float
+
+    @classmethod
+    def of(cls, matrix: Floats, draws: Floats, tau: float) -> Spectrum:
+        """Find the multipliers of ``matrix``, with errors from ``draws`` of it within its uncertainty.
+
+        Draws hold where first-order perturbation fails: when two eigenvalues are about to collide.
+        """
+        mu, vectors = np.linalg.eig(matrix)
+        order = np.argsort(-np.abs(mu), kind="stable")
+        mu, modes = mu[order], vectors.T[order].real
+        drawn = -np.sort(-np.abs(np.linalg.eigvals(draws)), axis=1)
+        se = np.sqrt(np.mean((drawn - np.abs(mu)) ** 2, axis=0))
+        return cls(np.abs(mu), np.maximum(se, _RESOLUTION), np.abs(np.angle(mu)), modes, tau)
+
+    @property
+    def _margin(self) -> Floats:
+        return (self.modulus - 1) / self.se
+
+    @property
+    def label(self) -> str:
+        if np.any(self._margin > SIGNIFICANT):
+            return "unstable"
+        return "stable" if np.all(self._margin < -SIGNIFICANT) else "undetermined"
+
+    @property
+    def unstable(self) -> int | None:
+        """The number of growing directions, or None if the noise leaves any direction open."""
+        return int(np.sum(self._margin > 0)) if np.all(np.abs(self._margin) > SIGNIFICANT) else None
+
+    @property
+    def growth(self) -> Floats:
+        """Re ln μ / τ, which can be compared between points with different τ."""
+        return np.log(np.maximum(self.modulus, 1e-12)) / self.tau
+
+    @property
+    def growth_se(self) -> Floats:
+        return self.se / np.maximum(self.modulus, self.se) / self.tau
+
+    @property
+    def pace(self) -> float:
+        """|ln μ| of the leading multiplier: τ in units of the system's own time.
+
+        A fast rotation that has not died away counts too, so that ωτ stays below π/2.
+        """
+        visible = self.modulus > np.maximum(0.3, SIGNIFICANT * self.se)
+        return float(np.hypot(self.growth[0] * self.tau, np.max(self.angle * visible)))

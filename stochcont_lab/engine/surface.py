@@ -1,0 +1,162 @@
+"""G as a function of (p, x), by regression on a cloud that has offsets in every direction.
+
+All coordinates here are scaled.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import stdtrit
+
+from .geometry import length, significant, unit
+from .model import Floats
+from .stability import Spectrum
+
+_DRAWS = 200
+
+
+@dataclass(frozen=True)
+class Jacobian:
+    """∂G/∂(p, x), of shape ``(d, 1 + d)``.
+
+    The covariance of its entries ``[i, j]`` and ``[k, l]`` is ``noise[i, k] * design[j, l]``.
+    """
+
+    matrix: Floats
+    noise: Floats
+    design: Floats
+    tau: float
+
+    @property
+    def se(self) -> Floats:
+        return np.sqrt(np.outer(np.diag(self.noise), np.diag(self.design)))
+
+    @cached_property
+    def errors(self) -> Floats:
+        """Draws of the error of ``matrix``: a fixed quadrature rule, of shape ``(draws, d, 1 + d)``."""
+        normal = np.random.default_rng(0).standard_normal((_DRAWS, *self.matrix.shape))
+        normal /= np.sqrt(np.mean(normal**2, axis=0))
+        return _root(self.noise) @ normal @ _root(self.design).T
+
+    @property
+    def of_map(self) -> Floats:
+        """∂F/∂x."""
+        return self.matrix[:, 1:] + np.eye(len(self.matrix))
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        return Spectrum.of(self.of_map, self.of_map + self.errors[:, :, 1:], self.tau)
+
+    def newton(self, basis: Floats) -> Floats:
+        """Return the matrix that turns G into the step to its root within the span of ``basis``."""
+        return -basis @ np.linalg.pinv(self.matrix @ basis)
+
+    def blur(self, basis: Floats) -> float:
+        """Return the relative error of a Newton step. Near 1, not even its sign is known."""
+        if np.linalg.svd(self.matrix @ basis, compute_uv=False)[-1] < 1e-7:
+            return math.inf
+        relative = basis.T @ self.newton(basis) @ self.errors @ basis
+        return math.sqrt(np.mean(np.abs(np.linalg.eigvals(relative)).max(axis=1) ** 2))
+
+    def tangent(self) -> tuple[Floats, float]:
+        """Return the unit vector along which G stays zero, and its uncertainty as an angle."""
+        clean = self.matrix.copy()
+        clean[:, 0] = significant(clean[:, 0], self.se[:, 0])
+        tangent = np.linalg.svd(clean)[2][-1] if clean[:, 0].any() else np.eye(clean.shape[1])[0]
+        cosines = np.linalg.svd(self.matrix + self.errors)[2][:, -1] @ tangent
+        return unit(tangent), math.sqrt(max(0.0, 1 - np.mean(cosines**2)))
+
+    def with_pairs(self, before: Floats, after: Floats) -> Jacobian:
+        """Add what free replicas at one p tell: their x ``before`` and ``after`` τ, of shape ``(n, d)``."""
+        before, after = before - before.mean(axis=0), after - after.mean(axis=0)
+        prior = np.linalg.pinv(self.design[1:, 1:])
+        covariance = np.linalg.pinv(prior + before.T @ before)
+        of_map = (self.of_map @ prior + after.T @ before) @ covariance
+        design = np.zeros_like(self.design)
+        design[0, 0], design[1:, 1:] = self.design[0, 0], covariance
+        matrix = np.column_stack([self.matrix[:, 0], of_map - np.eye(len(of_map))])
+        return Jacobian(matrix, self.noise, design, self.tau)
+
+
+def _root(covariance: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0))
+
+
+class Surface:
+    """A polynomial fit of F to replicas that started at the rows of ``y`` and reached ``x_after``.
+
+    Quadratic terms are included as far as the replicas suffice. They keep the curvature out of the root, and give
+    the slope at the edge of a one-sided cloud.
+    """
+
+    def __init__(self, y: Floats, x_after: Floats, sigma: float, tau: float) -> None:
+        n, size = y.shape
+        self._tau = tau
+        self._mean, self.width = y.mean(axis=0), np.maximum(y.std(axis=0), 1e-6 * sigma)
+        self._low, self._high = y.min(axis=0), y.max(axis=0)
+        first, second = np.triu_indices(size)
+        if n < 2.5 * (1 + size + len(first)):
+            first = second = np.arange(size) if n >= 2.5 * (1 + 2 * size) else np.arange(0)
+        self._pairs = first, second
+        features = self._features(y)
+        # A direction in which the replicas have collapsed gets μ = 0, which is what collapsed them.
+        ridge = np.concatenate([[0, 1e-12], (3e-4 * sigma / self.width[1:]) ** 2, np.full(len(first), 1e-6)])
+        inverse = np.linalg.inv(features.T @ features + n * np.diag(ridge))
+        self._offset = x_after.mean(axis=0)
+        self._coefficients = inverse @ features.T @ (x_after - self._offset)
+        self.residuals = x_after - self._offset - features @ self._coefficients
+        freedom = max(1, n - features.shape[1])
+        self._noise = self.residuals.T @ self.residuals / freedom
+        # Widened so that three standard errors mean the same with few replicas as with many.
+        self._covariance = inverse * (stdtrit(freedom, 0.99865) / 3) ** 2
+        self._quadratic = features[:, 1 + size :] - features[:, 1 + size :].mean(axis=0)
+
+    def _features(self, y: Floats) -> Floats:
+        z = (y - self._mean) / self.width
+        return np.column_stack([np.ones(len(z)), z, z[:, self._pairs[0]] * z[:, self._pairs[1]]])
+
+    @property
+    def noise(self) -> Floats:
+        """The scatter of one replica about the surface, for each component."""
+        return np.sqrt(np.diag(self._noise))
+
+    def nearest(self, y: Floats) -> Floats:
+        """Return the point nearest to ``y`` that the cloud covers."""
+        margin = 0.3 * self.width
+        return np.clip(y, self._low - margin, self._high + margin)
+
+    def value(self, y: Floats) -> tuple[Floats, Floats]:
+        """Return G at ``y``, and its standard error."""
+        features = self._features(y[np.newaxis])[0]
+        g = self._offset + features @ self._coefficients - y[1:]
+        return g, self.noise * math.sqrt(max(0.0, features @ self._covariance @ features))
+
+    def jacobian(self, y: Floats) -> Jacobian:
+        # Central differences are exact for a quadratic.
+        steps = np.diag(self.width)
+        derivative = (self._features(y + steps) - self._features(y - steps)) / (2 * self.width[:, None])
+        matrix = (derivative @ self._coefficients).T - np.eye(len(y))[1:]
+        return Jacobian(matrix, self._noise, derivative @ self._covariance @ derivative.T, self._tau)
+
+    @property
+    def nonlinearity(self) -> float:
+        """The size of the quadratic part beyond what noise explains, relative to the width of the cloud in x."""
+        terms = self._quadratic.shape[1]
+        if not terms:
+            return 0.0
+        power = np.mean((self._quadratic @ self._coefficients[-terms:]) ** 2, axis=0)
+        chance = self.noise**2 * (terms + 4 * math.sqrt(2 * terms)) / len(self._quadratic)
+        return math.sqrt(np.maximum(power - chance, 0).sum()) / length(self.width[1:])
+
+    def bend(self, y: Floats) -> float:
+        """Return the distance over which a scalar G's slope changes by its own size; infinite if it is unknown."""
+        if len(y) > 2 or not len(self._pairs[0]):
+            return math.inf
+        curvature = 2 * abs(self._coefficients[-1, 0]) / self.width[1] ** 2
+        se = 2 * self.noise[0] * math.sqrt(self._covariance[-1, -1]) / self.width[1] ** 2
+        return abs(self.jacobian(y).matrix[0, 1]) / curvature if curvature > max(5 * se, 1e-6) else math.inf

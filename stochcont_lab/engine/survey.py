@@ -1,0 +1,131 @@
+"""One cloud of the settled method: heal, then measure G all round a point. Coordinates are scaled."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from dataclasses import dataclass
+
+import numpy as np
+
+from .bench import Bench
+from .cloud import make_fit
+from .ensemble import Outcome
+from .events import Fit, Steps
+from .geometry import across, length, orthogonal_basis, unit
+from .model import Floats, States
+from .node import Aim
+from .surface import Jacobian, Surface
+
+HEAL = 0.5  # of τ
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What a cloud says.
+
+    Attributes
+    ----------
+    basis
+        Columns that span the directions in which the point may be corrected.
+    root, root_se
+        Newton's estimate of the point.
+    g, g_se
+        G in the middle of the cloud.
+    blur
+        The relative error of a Newton step.
+    healing
+        ∂x/∂(p, x) of the map from a lifting to the healed state.
+    """
+
+    surface: Surface
+    jacobian: Jacobian
+    basis: Floats
+    root: Floats
+    root_se: Floats
+    g: Floats
+    g_se: Floats
+    blur: float
+    healing: Floats
+    fit: Fit
+    outcome: Outcome
+
+    @property
+    def noise(self) -> float:
+        return float(self.surface.noise.max())
+
+
+def healing_time(bench: Bench) -> float:
+    time = max(bench.memory.heal, 0.0) * bench.knobs.tau
+    return math.ceil(time) if bench.model.integer_tau else time
+
+
+def survey(bench: Bench, aim: Aim, center: Floats, newest: States | None) -> Steps[Survey]:
+    """Measure a cloud about ``center``, lifting from the states ``newest`` if there are any."""
+    scale, knobs = bench.scale, bench.knobs
+    if bench.memory.heal < 0:
+        sample = yield from bench.lift("looking at a microstate", center[np.newaxis] * scale, [0])
+        bench.remember(heal=HEAL if _has_hidden_variables(sample.states[0], len(center) - 1) else 0.0)
+    lifted = _design(bench, center)
+    outcome = yield from bench.lift(
+        "measuring a cloud", lifted * scale, [healing_time(bench), knobs.tau], newest
+    )
+    healed, x_after = np.column_stack([lifted[:, 0], outcome.x[0] / scale[1:]]), outcome.x[1] / scale[1:]
+
+    surface = Surface(healed, x_after, knobs.sigma, knobs.tau)
+    fixed = aim.fixed_p or aim.tangent is None
+    normal = np.eye(len(center))[0] if aim.tangent is None or fixed else aim.tangent
+    basis = orthogonal_basis(normal)
+    anchor = surface.nearest(center)
+    jacobian, (g, g_se) = surface.jacobian(anchor), surface.value(anchor)
+    newton = jacobian.newton(basis)
+    root = center + newton @ (g + jacobian.matrix @ (center - anchor))
+
+    direction = _telling_direction(jacobian, normal)
+    on_line = root - ((root - center) @ direction) * direction
+    u, change = _project(healed - on_line, x_after - healed[:, 1:], jacobian, direction, bench.settings.n_fit)
+    multiplier = float(jacobian.spectrum.modulus[0])
+    fit = make_fit(
+        u * scale[1], change * scale[1], knobs, on_line * scale, direction * scale / scale[1], multiplier
+    )
+    healing = np.linalg.lstsq(lifted - lifted.mean(axis=0), healed[:, 1:] - healed[:, 1:].mean(axis=0))[0].T
+    root_se = np.sqrt(newton**2 @ g_se**2)
+    return Survey(
+        surface, jacobian, basis, root, root_se, g, g_se, jacobian.blur(basis), healing, fit, outcome
+    )
+
+
+def _has_hidden_variables(state: object, components: int) -> bool:
+    """A state that holds no more numbers than the observable has nothing to heal."""
+    if isinstance(state, np.ndarray):
+        return state.dtype == object or state.size > components
+    parts = state if isinstance(state, list | tuple) else [state]
+    return len(parts) > components or not all(isinstance(part, numbers.Number) for part in parts)
+
+
+def _design(bench: Bench, center: Floats) -> Floats:
+    """Spread the replicas over a box as a Latin hypercube, narrower in p if p has the stronger effect."""
+    half = np.full(len(center), bench.knobs.sigma)
+    half[0] /= max(1.0, bench.memory.p_gain)
+    low = np.maximum(center - half, bench.low / bench.scale)
+    high = np.minimum(center + half, bench.high / bench.scale)
+    return bench.ensembles.rng().permuted(np.linspace(low, high, bench.replicas), axis=0)
+
+
+def _telling_direction(jacobian: Jacobian, normal: Floats) -> Floats:
+    """Return the direction across the branch that is nearest to the slowest mode, towards larger x."""
+    direction = across(np.append(0.0, jacobian.spectrum.modes[0]), normal)
+    if length(direction) < 1e-9:
+        direction = orthogonal_basis(normal)[:, 0]
+    return unit(direction) * math.copysign(1, direction[1 + np.argmax(np.abs(direction[1:]))])
+
+
+def _project(
+    offsets: Floats, g: Floats, jacobian: Jacobian, direction: Floats, n_fit: int
+) -> tuple[Floats, Floats]:
+    """Slide each replica's G onto the line along ``direction``, and average neighbours into ``n_fit`` values."""
+    u = offsets @ direction
+    component = unit(direction[1:]) if direction[1:].any() else np.eye(g.shape[1])[0]
+    along = (g - across(offsets, direction) @ jacobian.matrix.T) @ component
+    order = np.argsort(u, kind="stable").reshape(n_fit, -1)
+    return u[order].mean(axis=1), along[order].mean(axis=1)
