@@ -11,6 +11,7 @@ from .engine.events import Adjustment, Fit, Point, Progress, SpecialPoint, StopR
 from .engine.function_model import FunctionModel
 from .engine.journal import Intervention
 from .engine.model import Model, ModelError
+from .engine.power_law import PowerLaw, fit_power_law
 from .engine.snapshot import Snapshot
 
 if TYPE_CHECKING:
@@ -27,10 +28,12 @@ __all__ = [
     "Model",
     "ModelError",
     "Point",
+    "PowerLaw",
     "Progress",
     "Snapshot",
     "SpecialPoint",
     "StopReason",
+    "fit_power_law",
     "probe",
 ]
 
