@@ -9,7 +9,7 @@ import scipy.fft
 
 @numba.njit
 def textbook_active_ising(width, height, particles, attempts, beta=2.0, bias=0.9, diffusion=1.0):
-    """Make ``attempts`` random-sequential updates from a random polarized start, and return ⟨m⟩.
+    """Make ``attempts`` random-sequential updates from a random polarised start, and return ⟨m⟩.
 
     One unit of time is ``particles * (4 * diffusion + exp(beta))`` attempts.
     """

@@ -77,7 +77,7 @@ class ActiveIsing(Model):
 
     @property
     def m_l(self) -> float:
-        """The liquid's magnetization per site, measured on the model's own band in a few seconds."""
+        """The liquid's magnetisation per site, measured on the model's own band in a few seconds."""
         return self._coexistence.plateau
 
     @property
@@ -144,10 +144,11 @@ class ActiveIsing(Model):
         return counts.astype(np.int32)[np.newaxis]
 
     def defaults(self, method: str) -> Mapping[str, Any]:
-        shared = {"lifting": 1, "scale": (1.0, 1.0), "M": 1, "M_min": 1, "M_max": 8, "sigma": 0.05}
+        shared = {"lifting": 1, "scale": (1.0, 1.0), "M": 2, "tau": 8.0, "tau_max": 100.0, "sigma": 0.05}
         if method == "paper":
-            return shared | {"n_fit": 15, "ds": 0.1, "tol": 0.01, "theta_target": 0.7, "tau": 10.0}
-        return shared | {"n_fit": 8, "ds": 0.25, "tol": 2e-3, "tau": 15.0, "tau_min": 15.0, "tau_max": 100.0}
+            return shared | {"n_fit": 15, "M_min": 1, "M_max": 8, "ds": 0.1, "tol": 0.01, "theta_target": 0.7}
+        # ⟨m⟩ relaxes in a few units of time, but a shorter τ would leave the band's shape no time to follow.
+        return shared | {"n_fit": 8, "M_min": 2, "M_max": 4, "ds": 0.25, "tol": 2e-3, "tau_min": 8.0}
 
     def longest_call(self, p: Floats) -> float:
         attempts = sweeps_per_time(self.beta, self.diffusion) * max(p.sum() * self._sites, 1)
@@ -164,7 +165,7 @@ class ActiveIsing(Model):
         profile = bands.profile(state)
         fit = fit_trapezoid(profile)
         fitted = fit.height * fit.shape(len(profile))
-        return Snapshot(state[0] - state[1], profile, fitted, label=f"magnetization: {fit.phase}")
+        return Snapshot(state[0] - state[1], profile, fitted, label=f"magnetisation: {fit.phase}")
 
     @property
     def _sites(self) -> int:
@@ -192,9 +193,7 @@ class ActiveIsing(Model):
         self._adjust(state, Trapezoid("gas", 0.0), phi, density, rng)
         return state
 
-    def _adjust(
-        self, state: Counts, fit: Trapezoid, phi: float, density: float, rng: np.random.Generator
-    ) -> None:
+    def _adjust(self, state: Counts, fit: Trapezoid, phi: float, density: float, rng: np.random.Generator) -> None:
         """Bring ``state`` to this Φ, or as near as its particles allow, keeping its direction of travel."""
         plateau = abs(fit.height) if self.plateau == "fitted" and fit.height else self.m_l
         particles = self._particles(density)

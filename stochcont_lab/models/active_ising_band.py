@@ -53,7 +53,7 @@ class Coexistence:
 
 
 def profile(state: Counts) -> Floats:
-    """Return the magnetization averaged along the band, for each column."""
+    """Return the magnetisation averaged along the band, for each column."""
     return (state[0] - state[1]).mean(axis=0)
 
 
@@ -111,7 +111,7 @@ def _measure(beta: float, bias: float, diffusion: float) -> Coexistence:
     for _ in range(5):
         state = _slab(density, rng)
         advance(state, _GROWING_TIME, beta, bias, diffusion, rng)
-        samples = []
+        samples: list[list[float]] = []
         while len(samples) < _SAMPLES and (sample := _sample(state)):
             samples.append(sample)
             advance(state, _SAMPLE_TIME, beta, bias, diffusion, rng)
@@ -134,8 +134,8 @@ def _slab(density: float, rng: np.random.Generator) -> Counts:
 
 def _sample(state: Counts) -> list[float] | None:
     """Measure the middle halves of the plateau and the gap, which the flanks do not reach."""
-    magnetization, density = profile(state), state.sum(axis=0).mean(axis=0)
-    fit, columns = fit_trapezoid(magnetization), state.shape[-1]
+    magnetisation, density = profile(state), state.sum(axis=0).mean(axis=0)
+    fit, columns = fit_trapezoid(magnetisation), state.shape[-1]
     gap = columns - fit.rise - fit.top - fit.fall
     if fit.phase != "band" or min(fit.top, gap) < 8:
         return None
@@ -143,4 +143,4 @@ def _sample(state: Counts) -> list[float] | None:
     liquid = np.abs(place - fit.rise - fit.top / 2) < fit.top / 4
     gas = np.abs(place - columns + gap / 2) < gap / 4
     flanks = [fit.rise, fit.fall] if fit.height > 0 else [fit.fall, fit.rise]
-    return [abs(magnetization[liquid].mean()), density[gas].mean(), density[liquid].mean(), *flanks]
+    return [abs(magnetisation[liquid].mean()), density[gas].mean(), density[liquid].mean(), *flanks]

@@ -27,9 +27,7 @@ def sweeps_per_time(beta: float, diffusion: float) -> float:
     return 4 * diffusion + math.exp(beta)
 
 
-def advance(
-    state: Counts, tau: float, beta: float, bias: float, diffusion: float, rng: np.random.Generator
-) -> None:
+def advance(state: Counts, tau: float, beta: float, bias: float, diffusion: float, rng: np.random.Generator) -> None:
     """Evolve the counts of up and down spins, of shape ``(2, rows, columns)``, in place for time ``tau``."""
     _, rows, columns = state.shape
     rate = sweeps_per_time(beta, diffusion)

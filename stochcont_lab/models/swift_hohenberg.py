@@ -66,9 +66,7 @@ class SwiftHohenberg(Model):
         if self.pattern == "squares" and dim == 1:
             raise ValueError("pattern='squares' needs dim=2")
         if self.pattern == "squares" and noise and self.observable == "norm":
-            raise ValueError(
-                "noise turns squares into stripes, and the norm cannot hold them: use observable='modes'"
-            )
+            raise ValueError("noise turns squares into stripes, and the norm cannot hold them: use observable='modes'")
         object.__setattr__(self, "length", positive("length", self.length))
         if self.length < 1:
             raise ValueError(f"length must be at least 1, not {self.length!r}; one wavelength is 2π")
@@ -112,13 +110,13 @@ class SwiftHohenberg(Model):
             old = self._critical(fields)
             phases = np.exp(1j * np.where(np.abs(old) > _ROUND_OFF, np.angle(old), 0))
             return fields + self._superpose(x.reshape(old.shape) * phases - old)
-        fields = self._symmetrized(fields) if self.pattern == "squares" else fields.copy()
+        fields = self._symmetrised(fields) if self.pattern == "squares" else fields.copy()
         flat = self.restrict(fields) < _ROUND_OFF
         fields[flat] = self.initial(np.ones(flat.sum()), p[flat], rng)
         return self._rescaled(fields, x) + fields.mean(axis=self._axes, keepdims=True)
 
     def evolve(self, states: States, p: Floats, tau: float, rng: np.random.Generator) -> States:
-        return spectral.advance(states, p, tau, self.noise, self.length, rng)
+        return spectral.advance(states, np.broadcast_to(p, len(states)), tau, self.noise, self.length, rng)
 
     def restrict(self, states: States) -> Floats:
         if self.observable == "norm":
@@ -130,8 +128,7 @@ class SwiftHohenberg(Model):
         field = np.asarray(state)
         if field.shape != self._shape or field.dtype.kind not in "iuf" or not np.isfinite(field).all():
             raise ValueError(
-                f"state must be a finite real field of shape {self._shape}, "
-                f"not {field.dtype} of shape {field.shape}"
+                f"state must be a finite real field of shape {self._shape}, not {field.dtype} of shape {field.shape}"
             )
         return field.astype(np.float64)[np.newaxis]
 
@@ -142,7 +139,8 @@ class SwiftHohenberg(Model):
             fixed = {} if self.noise else {"M_min": 1, "M_max": 1}
             return shared | cloud | fixed | {"ds": 0.02, "sigma": 0.01, "tau_max": 200.0}
         if self.noise:
-            return shared | {"ds": 0.05, "tol": 1e-3, "tau_max": 100.0}
+            # Stronger noise scatters the replicas more, and needs a shorter time step too.
+            return shared | {"ds": 0.05, "tol": float(f"{2e-3 * self.noise**0.2:.1g}"), "tau_max": 100.0}
         return shared | {"ds": 0.05, "tol": 1e-7, "M": 1, "M_min": 1, "M_max": 1, "tau_max": 200.0}
 
     def longest_call(self, p: Floats) -> float:
@@ -201,7 +199,7 @@ class SwiftHohenberg(Model):
         deviations = fields - fields.mean(axis=self._axes, keepdims=True)
         return deviations * np.expand_dims(norms / fields.std(axis=self._axes), self._axes)
 
-    def _symmetrized(self, fields: States) -> States:
+    def _symmetrised(self, fields: States) -> States:
         """Average each field with its mirror image in the diagonal through its crests.
 
         Otherwise round-off grows along the direction that the norm cannot see, and squares become stripes.

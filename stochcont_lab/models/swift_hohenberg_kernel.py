@@ -66,9 +66,7 @@ def longest_step(eps: float, noise: float, peak: float = 0.0) -> float:
     return 0.5 / max(4 * eps, 12 * math.sqrt(noise), 3 * peak**2, 1.0)
 
 
-def advance(
-    fields: Floats, eps: Floats, tau: float, noise: float, length: float, rng: np.random.Generator
-) -> Floats:
+def advance(fields: Floats, eps: Floats, tau: float, noise: float, length: float, rng: np.random.Generator) -> Floats:
     """Return ``fields`` after time ``tau``, each at its own ``eps``."""
     dt, steps_left = tau, 1
     while steps_left:

@@ -1,4 +1,4 @@
-"""The paper's trapezoid fit to the magnetization profile of a travelling band."""
+"""The paper's trapezoid fit to the magnetisation profile of a travelling band."""
 
 from __future__ import annotations
 

@@ -128,7 +128,7 @@ def test_settled_states_match_long_direct_simulation(density, mean_m, ends_as, r
     assert phase(states[0]) == ends_as
 
 
-def test_the_held_plateau_is_the_magnetization_of_the_coexisting_liquid():
+def test_the_held_plateau_is_the_magnetisation_of_the_coexisting_liquid():
     assert MODEL.m_l == pytest.approx(4.70, abs=0.08)
 
 

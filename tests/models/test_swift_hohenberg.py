@@ -31,9 +31,7 @@ def integrate(field, eps, tau, length):
 @pytest.mark.parametrize(("dim", "grid", "length"), [(1, 32, 2 * np.pi), (1, 45, 13.0), (2, 11, 7.0)])
 def test_transients_converge_to_plain_integration_at_second_order(dim, grid, length, rng):
     model, eps = SwiftHohenberg(dim, grid=grid, length=length), np.array([0.45, -0.1])
-    start = model.evolve(
-        model.initial(np.full(2, 0.3), eps, rng) + model.lift(np.full(2, 0.3), eps, rng), eps, 1, rng
-    )
+    start = model.evolve(model.initial(np.full(2, 0.3), eps, rng) + model.lift(np.full(2, 0.3), eps, rng), eps, 1, rng)
     truth = [integrate(field, e, 2, length) for field, e in zip(start, eps, strict=True)]
     assert np.abs(model.evolve(start, eps, 2, rng) - truth).max() < 2e-3
 
