@@ -115,7 +115,6 @@ class Ising(Model):
                 "tau_max": 1000,
                 "ds": 0.1,
                 "sigma": 0.05,
-                "tol": 0.005,
             }
         return shared | {
             "n_fit": 16,
@@ -152,9 +151,7 @@ class Ising(Model):
         """Refuse foreign states, since the kernels do not check their indices."""
         shape = (replicas, self.replica_bytes() // 8)
         if states.dtype != np.uint64 or states.shape != shape:
-            raise ValueError(
-                f"states of {self!r} must be uint64 with shape {shape}, not {states.dtype} {states.shape}"
-            )
+            raise ValueError(f"states of {self!r} must be uint64 with shape {shape}, not {states.dtype} {states.shape}")
         if (states[:, -1] >> np.uint64((self.size**2 - 1) % 64) > 1).any():
             raise ValueError(f"these states hold more spins than {self!r} has")
         return states

@@ -133,9 +133,7 @@ def _draw_words(typing: Any, generators: Any, out: Any, steps: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         state, target = (_address(context, builder, signature, args, k, _WORDS) for k in (0, 1))
-        _random_loop(
-            builder, state, args[2], lambda i, bits: builder.store(bits, builder.gep(target, [i]), align=8)
-        )
+        _random_loop(builder, state, args[2], lambda i, bits: builder.store(bits, builder.gep(target, [i]), align=8))
 
     return types.void(generators, out, types.int64), emit
 
@@ -155,14 +153,10 @@ def _draw_sites(typing: Any, generators: Any, out: Any, size: Any) -> Any:
             return builder.mul(*(builder.and_(factor, _each(2**32 - 1)) for factor in (half, side)))
 
         def place(i: Any, bits: Any) -> None:
-            row, column = (
-                builder.lshr(scaled(half), _each(32)) for half in (builder.lshr(bits, _each(32)), bits)
-            )
+            row, column = (builder.lshr(scaled(half), _each(32)) for half in (builder.lshr(bits, _each(32)), bits))
             site = builder.add(scaled(row), column)
             # On an edge one of these distances is negative, and its sign bit is the mark.
-            distances = [
-                d for k in (row, column) for d in (builder.sub(k, _each(1)), builder.sub(last_inner, k))
-            ]
+            distances = [d for k in (row, column) for d in (builder.sub(k, _each(1)), builder.sub(last_inner, k))]
             mark = builder.and_(reduce(builder.or_, distances), _each(_EDGE))
             builder.store(builder.or_(site, mark), builder.gep(target, [i]), align=8)
 
