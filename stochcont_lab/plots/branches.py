@@ -25,6 +25,9 @@ STABILITY = {
 }
 SPECIAL_NAMES = {"fold": "fold", "branch": "branch point", "hopf": "Hopf"}
 _OVERLAY_COLOURS = (GREY, style.AMBER, style.PURPLE, style.SKY, style.GREEN)
+_GUIDE_KEY: list[tuple[Any, ...]] = [
+    (label, "dot", CLEAR, CLEAR, style.GREEN, dash) for label, dash in (("predictor", "dotted"), ("corrector", "solid"))
+]
 _OVERLAY_MARKERS = ("triangle", "inverted_triangle", "hex")
 
 
@@ -37,10 +40,14 @@ class DiagramView:
         Labels of the axes.
     component
         Which component of a vector observable is drawn.
+    live
+        Whether the legend explains the lines of `draw_guides`.
     """
 
-    def __init__(self, parameter: str, observable: str, component: int = 0, height: int = 360) -> None:
-        self.component = component
+    def __init__(
+        self, parameter: str, observable: str, component: int = 0, height: int = 360, live: bool = False
+    ) -> None:
+        self.component, self._live = component, live
         self.figure = fig = style.blank(
             "diagram",
             height,
@@ -51,8 +58,7 @@ class DiagramView:
         fig.x_range.range_padding = 0.06
         self.points = source(
             "points",
-            "p x p_se x_se theta delta multiplier tau M sigma stability status branch row label "
-            "marker colour face",
+            "p x p_se x_se theta delta multiplier tau M sigma stability status branch row label marker colour face",
         )
         self._lines = source("lines", "p x colour dash")
         self._errors = source("errors", "p0 x0 p1 x1 colour")
@@ -102,9 +108,7 @@ class DiagramView:
             ("τ, M, σ", "@tau{%.4g}, @M, @sigma{%.3g}"),
             ("status", "@status"),
         ]
-        fig.add_tools(
-            _hover(dots, numbers), _hover(stars, [("kind", "@kind"), ("p", "@p{%.6g} ± @p_se{%.2g}")])
-        )
+        fig.add_tools(_hover(dots, numbers), _hover(stars, [("kind", "@kind"), ("p", "@p{%.6g} ± @p_se{%.2g}")]))
         # The legend has glyphs of its own, which lie nowhere, so that it can change without new renderers.
         samples = [
             fig.multi_line("ps", "xs", source=self._key, color="stroke", line_dash="dash", line_width=1.5),
@@ -159,7 +163,7 @@ class DiagramView:
         specials = [s for branch in branches for s in branch.specials]
         fill(self._specials, [(s.p, self._x(s), s.p_se, SPECIAL_NAMES[s.kind]) for s in specials])
         fill(self._span, [(p, self._x(points[0])) for p in span] if span and points else [])
-        self._draw_key(points, labels or (), self._draw_traces(traces))
+        self._draw_key(points, labels or (), self._draw_traces(traces) + (_GUIDE_KEY if self._live else []))
         self._place_legend(traces)
 
     def draw_guides(self, last: Point | None, fit: Fit | None) -> None:
@@ -205,9 +209,7 @@ class DiagramView:
         present = {q.stability for q in points}
         for stability in filter(present.__contains__, STABILITY):
             marker, dash, colour = _look(stability, GREY if labels else None)
-            entries.append(
-                (stability, marker, colour, colour if stability == "stable" else CLEAR, colour, dash)
-            )
+            entries.append((stability, marker, colour, colour if stability == "stable" else CLEAR, colour, dash))
         if doubts := sorted({q.status for q in points} - {"ok"}):
             entries.append((f"flagged: {', '.join(doubts)}", "x", RED, RED, CLEAR, "solid"))
         nan = math.nan

@@ -17,9 +17,7 @@ class CloudView:
     """The cloud's figure, which can be redrawn in place with another fit."""
 
     def __init__(self, height: int = 260) -> None:
-        self.figure = fig = style.blank(
-            "cloud", height, x_axis_label="u, across the branch", y_axis_label="G̃"
-        )
+        self.figure = fig = style.blank("cloud", height, x_axis_label="u, across the branch", y_axis_label="G̃")
         fig.xaxis.ticker.desired_num_ticks = fig.yaxis.ticker.desired_num_ticks = 4
         self._dots, self._line = source("cloud_points", "u g"), source("cloud_fit", "u g")
         self._old_dots, self._old_line = source("last_cloud_points", "u g"), source("last_cloud_fit", "u g")

@@ -26,9 +26,7 @@ def show(*figures: Any) -> None:
 
     for figure in figures:
         if not isinstance(figure, LayoutDOM):
-            raise TypeError(
-                f"show takes Bokeh figures, such as plots.diagram(run), not {type(figure).__name__}"
-            )
+            raise TypeError(f"show takes Bokeh figures, such as plots.diagram(run), not {type(figure).__name__}")
     pane = BokehPane(figures)
     pane.freeze()
     display(pane)

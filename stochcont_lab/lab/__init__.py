@@ -1,0 +1,5 @@
+"""The live dashboard."""
+
+from .dashboard import Lab
+
+__all__ = ["Lab"]

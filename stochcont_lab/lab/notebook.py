@@ -1,0 +1,62 @@
+"""What the dashboard needs from the notebook round it. Outside IPython there is none, and that is fine."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+from IPython.core.getipython import get_ipython
+
+
+class Cell:
+    """The notebook cell that is being run as this is made.
+
+    Parameters
+    ----------
+    on_rerun
+        Called when that cell is about to run again.
+    after_any
+        Called after every cell.
+    """
+
+    def __init__(self, on_rerun: Callable[[], None], after_any: Callable[[], None]) -> None:
+        self._shell: Any = get_ipython()
+        self.id = self._current()
+        self.was_rerun = False
+
+        def before(info: Any) -> None:
+            if self.id is not None and info.cell_id == self.id:
+                self.was_rerun = True
+                on_rerun()
+
+        self._hooks = {"pre_run_cell": before, "post_run_cell": lambda _: after_any()} if self._shell else {}
+        for event, hook in self._hooks.items():
+            self._shell.events.register(event, hook)
+
+    def _current(self) -> str | None:
+        kernel = getattr(self._shell, "kernel", None)
+        return kernel.get_parent().get("metadata", {}).get("cellId") if kernel else None
+
+    def close(self) -> None:
+        """Stop watching."""
+        while self._hooks:
+            self._shell.events.unregister(*self._hooks.popitem())
+
+
+def variables() -> dict[str, Any]:
+    """Return the notebook's variables."""
+    shell = get_ipython()
+    return shell.user_ns if shell else {}
+
+
+def overlay_names() -> list[str]:
+    """Return the names of the notebook's DataFrames, and of the functions of one argument defined in it."""
+
+    def suits(value: Any) -> bool:
+        if inspect.isfunction(value) and value.__module__ == "__main__":
+            return value.__code__.co_argcount - len(value.__defaults__ or ()) == 1
+        return isinstance(value, pd.DataFrame)
+
+    return sorted(name for name, value in list(variables().items()) if name[0] != "_" and suits(value))
