@@ -45,8 +45,8 @@ def circle(noise=0.002):
 
 
 def hill_switch(noise=0.002):
-    """A self-activating gene. Between p = 0.1 and 0.9, x grows some 30-fold through two folds."""
-    return sde(lambda x, p: p + 3.6 * x**4 / (16 + x**4) - x, noise, dt=0.1)
+    """A self-activating gene. Between p = 0.1 and 1.2, x grows 38-fold through two folds."""
+    return sde(lambda x, p: p + 3 * x**4 / (16 + x**4) - x, noise, dt=0.1)
 
 
 @numba.njit(cache=True)
@@ -127,3 +127,16 @@ def co_oxidation(noise=1e-4):
         limits=(0, 1),
         observable=["CO", "O", "inert"],
     )
+
+
+def with_hidden_variable(model):
+    """The same dynamics in a state that looks as if it held more than x, so that the engine has to heal it."""
+
+    def lift(x, p, rng):
+        return np.column_stack([states := model.lift(x, p, rng), np.zeros_like(states[..., None])])
+
+    def evolve(states, p, tau, rng):
+        states[:, 0] = model.evolve(states[:, 0].copy(), p, tau, rng)
+        return states
+
+    return scl.FunctionModel(lift, evolve, lambda s: model.restrict(s[:, 0]), vectorized=True, limits=model.limits)

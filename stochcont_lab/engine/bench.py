@@ -66,7 +66,6 @@ class Bench:
         self.scale = nodes[-1].scale if nodes else first_scale(model, settings)
         self.memory = nodes[-1].memory if nodes else Memory()
         self.latest: Outcome | None = None
-        self.rescaled = 0
         self._limits = x_limits(model, settings.components)
 
     @property
@@ -123,9 +122,7 @@ class Bench:
     def remember(self, **values: float) -> None:
         self.memory = replace(self.memory, **values)
 
-    def lift(
-        self, activity: str, y: Floats, legs: Sequence[float], newest: States | None = None
-    ) -> Steps[Outcome]:
+    def lift(self, activity: str, y: Floats, legs: Sequence[float], newest: States | None = None) -> Steps[Outcome]:
         """Lift at the rows of ``y`` in the run's order of lifting, and evolve for each of ``legs``.
 
         ``newest`` are final states from within this point, which go ahead of the history.

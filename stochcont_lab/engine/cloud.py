@@ -28,9 +28,7 @@ def make_fit(u: Floats, g: Floats, knobs: Knobs, center: Floats, direction: Floa
     return Fit(u, g, *fit_line(u, g), knobs.tau, knobs.M, knobs.sigma, center, direction, multiplier)
 
 
-def nodes_on_line(
-    center: Floats, direction: Floats, reach: float, n_fit: int, low: Floats, high: Floats
-) -> Floats:
+def nodes_on_line(center: Floats, direction: Floats, reach: float, n_fit: int, low: Floats, high: Floats) -> Floats:
     """Return ``n_fit`` equidistant u in ±``reach``, cut to keep ``center + u * direction`` in the box."""
     moving = direction != 0
     ends = np.array([low - center, high - center])[:, moving] / direction[moving]

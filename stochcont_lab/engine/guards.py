@@ -19,9 +19,7 @@ def turn(bench: Bench, aim: Aim, estimate: Estimate) -> float:
     """Return the angle between the step and its prediction, less what noise could explain."""
     assert aim.tangent is not None
     chord = (estimate.y - origin(bench)) / bench.scale
-    scatter = math.hypot(
-        length(across(estimate.se / bench.scale, aim.tangent)), 2 * noise(bench, bench.nodes[-1])
-    )
+    scatter = math.hypot(length(across(estimate.se / bench.scale, aim.tangent)), 2 * noise(bench, bench.nodes[-1]))
     return math.atan2(max(0.0, length(across(chord, aim.tangent)) - 2 * scatter), chord @ aim.tangent)
 
 
@@ -41,10 +39,7 @@ def objection(bench: Bench, aim: Aim, estimate: Estimate) -> str | None:
     if turn(bench, aim, estimate) > (2.5 if rough else 1) * MAX_TURN and length(chord) > bench.knobs.ds / 8:
         return "the branch turned sharply"
     own = estimate.tangent / bench.scale
-    slack = (
-        3 * estimate.tangent_se
-        + 3 * (length(estimate.se / bench.scale) + noise(bench, bench.nodes[-1])) / aim.step
-    )
+    slack = 3 * estimate.tangent_se + 3 * (length(estimate.se / bench.scale) + noise(bench, bench.nodes[-1])) / aim.step
     if min(angle(own, chord), angle(-own, chord)) > MAX_TURN + slack:
         return "the point lies on a branch with another direction"
     return "stability changed abruptly" if _abrupt(bench, estimate) else None

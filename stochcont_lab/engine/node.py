@@ -60,13 +60,14 @@ class Estimate:
 class Miss:
     """Why a corrector found no point.
 
-    ``blind`` is the prediction itself, if that could stand in for one. ``beyond`` is a root at which the model
-    may not be called.
+    ``blind`` is the prediction itself, if that could stand in for one. ``beyond`` is a root at which the model may
+    not be called. ``flat`` says that G has no slope, which a shorter step would not mend.
     """
 
     reason: str
     blind: Estimate | None = None
     beyond: Floats | None = None
+    flat: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,8 @@ class Memory:
         The relaxation rate at which free replicas last left the branch.
     p_gain
         How strongly G responds to p, in scaled coordinates.
+    widest
+        The σ up to which G is nearly linear.
     heal
         The healing time as a fraction of τ; negative until the model's states have been seen.
     """
@@ -88,6 +91,7 @@ class Memory:
     firm_tau: float = 0.0
     escape_rate: float = 0.0
     p_gain: float = 1.0
+    widest: float = 1.0
     heal: float = -1.0
 
 

@@ -29,10 +29,10 @@ def correct(bench: Bench, aim: Aim) -> Steps[Estimate | Miss]:
         fit = yield from _cloud(bench, aim, center)
         yield fit
         root = abs(fit.root) / bench.scale[1]
-        inside = root <= fit.sigma
+        inside = root <= fit.sigma and not _vague(fit)
         if not inside and aim.tangent is None:
             center = _towards_root(bench, fit)
-        elif not inside and root < bench.knobs.ds / 1.2 and (yield from _widen_sigma(bench, root)):
+        elif fit.sigma < root < bench.knobs.ds / 1.2 and (yield from _widen_sigma(bench, root)):
             continue
         if (yield from _adapt_tau_and_M(bench, fit)) or (inside and (yield from _narrow_sigma(bench, fit))):
             continue
@@ -45,6 +45,8 @@ def correct(bench: Bench, aim: Aim) -> Steps[Estimate | Miss]:
                 fit = sorted(outliers, key=lambda repeat: abs(repeat.root))[len(outliers) // 2]
                 break
     root = abs(fit.root) / bench.scale[1]
+    if _vague(fit) and aim.tangent is not None:
+        return Miss("the cloud has no clear slope", _estimate(bench, aim, fit, "blind"), flat=True)
     if root <= fit.sigma:
         return _estimate(bench, aim, fit, "unconverged")
     if aim.tangent is None:
@@ -52,6 +54,11 @@ def correct(bench: Bench, aim: Aim) -> Steps[Estimate | Miss]:
     if root <= bench.knobs.ds and "sigma" not in bench.settings.adapt:
         return _estimate(bench, aim, fit, "extrapolated")
     return Miss("the root lies outside the widest cloud", _estimate(bench, aim, fit, "blind"))
+
+
+def _vague(fit: Fit) -> bool:
+    """Whether θ is within four of its own standard errors of zero, so that the root means little."""
+    return not 4 * fit.delta < np.std(fit.u) * math.sqrt(len(fit.u) - 2)
 
 
 def _cloud(bench: Bench, aim: Aim, center: Floats) -> Steps[Fit]:
@@ -80,9 +87,7 @@ def _guess_tau(bench: Bench) -> Steps[None]:
     """τ_n = τ_{n−1} + (τ_{n−1} − τ_{n−2}), unless τ has been changed since."""
     if len(bench.nodes) >= 2 and bench.knobs.tau == (last := bench.nodes[-1].point.tau):
         guess = 2 * last - bench.nodes[-2].point.tau
-        yield from bench.adjust(
-            "tau", max(guess, last / _MAX_FACTOR), "extrapolated from the last two points"
-        )
+        yield from bench.adjust("tau", max(guess, last / _MAX_FACTOR), "extrapolated from the last two points")
 
 
 def _widen_sigma(bench: Bench, root: float) -> Steps[bool]:
@@ -98,9 +103,11 @@ def _adapt_tau_and_M(bench: Bench, fit: Fit) -> Steps[bool]:
         changed = yield from bench.adjust("tau", tau, f"|θ| was {abs(fit.theta):.2g}")
     if changed:
         # M follows only where θ is too noisy to steer τ. Otherwise Δ is judged after τ is right.
-        if not fit.delta > np.std(fit.u) * math.sqrt(len(fit.u)) / 5 or excess * slope < 1:
+        if not _vague(fit) or excess * slope < 1:
             return True
         excess *= slope
+    if _vague(fit) and not changed:
+        excess = max(excess, 1.5)
     if not 0.5 < excess < 1:
         M = fit.M * min(1.2 * min(excess, _MAX_FACTOR) ** 2, _MAX_FACTOR)
         changed |= yield from bench.adjust("M", M, f"Δ was {fit.delta:.2g}")
@@ -112,9 +119,7 @@ def _narrow_sigma(bench: Bench, fit: Fit) -> Steps[bool]:
     if (excess := _excess(bench, fit)) <= 1:
         return False
     sigma = max(0.9 * fit.sigma / excess, max(1.2 * abs(fit.root), 4 * fit.delta) / bench.scale[1])
-    return sigma < 0.9 * fit.sigma and (
-        yield from bench.adjust("sigma", sigma, f"Δ stayed at {fit.delta:.2g}")
-    )
+    return sigma < 0.9 * fit.sigma and (yield from bench.adjust("sigma", sigma, f"Δ stayed at {fit.delta:.2g}"))
 
 
 def _excess(bench: Bench, fit: Fit) -> float:
@@ -132,6 +137,9 @@ def _estimate(bench: Bench, aim: Aim, fit: Fit, status: str) -> Estimate:
     n, normal, blind = len(fit.u), _normal(aim), status == "blind"
     root = 0.0 if blind else fit.root
     y = fit.center + root * fit.direction
+    # A cloud that is cut by a limit is one-sided, and its curvature puts a root on that limit just beyond it.
+    if abs(y[1] - bench.clip(y)[1]) < fit.sigma * bench.scale[1] / 2:
+        y[1] = bench.clip(y)[1]
     spread = float(np.std(fit.u)) or math.inf
     scatter = fit.delta / math.sqrt(n - 2)
     se = bench.knobs.ds * bench.scale[1] if blind else scatter * math.hypot(1, (root - fit.u.mean()) / spread)
@@ -145,8 +153,6 @@ def _estimate(bench: Bench, aim: Aim, fit: Fit, status: str) -> Estimate:
     blur = abs(fit.theta) * math.hypot(normal[1] * min(scatter / spread, 1e6), 0.6 * turn * normal[0])
     blur = math.inf if blind else max(blur, 1e-5)
     mu = 1 + fit.theta * normal[1]
-    spectrum = Spectrum(
-        np.array([abs(mu)]), np.array([blur]), np.array([np.angle(mu)]), np.ones((1, 1)), fit.tau
-    )
+    spectrum = Spectrum(np.array([abs(mu)]), np.array([blur]), np.array([np.angle(mu)]), np.ones((1, 1)), fit.tau)
     se_parts = np.abs(se * fit.direction)
     return Estimate(y, se_parts, status, spectrum, tangent * bench.scale, math.inf, fit, bench.latest)

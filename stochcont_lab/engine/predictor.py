@@ -54,6 +54,15 @@ def curvature(bench: Bench) -> float:
     return max(0.0, angle(first, second) - 2 * noise(bench, nodes[-2]) / gap) / gap if gap else 0.0
 
 
+def rate_gradient(bench: Bench) -> float:
+    """Return how fast the leading growth rate has changed with scaled x lately, less what noise could explain."""
+    nodes = smooth_stretch(bench.nodes)[-5:]
+    chord = (nodes[-1].y - nodes[0].y) / bench.scale
+    first, last = nodes[0].spectrum, nodes[-1].spectrum
+    change = abs(last.growth[0] - first.growth[0]) - math.hypot(last.growth_se[0], first.growth_se[0])
+    return max(0.0, change) * length(chord[1:]) / (length(chord) ** 2 or 1.0)
+
+
 def origin(bench: Bench) -> Floats:
     return bench.nodes[-1].y if bench.nodes else flat(bench.settings.start, bench.settings.components)
 
@@ -91,9 +100,7 @@ def onto_limit(bench: Bench, tangent: Floats) -> Aim:
     y[0] += sense * bench.settings.ds / 2 * bench.scale[0]
     y[0] = y[0] if (stop := first_stop(bench, y[0])) is None else stop
     y[j] = bench.high[j] if tangent[j] > 0 else bench.low[j]
-    return Aim(
-        bench.clip(y), sense * np.eye(len(y))[0], distance + bench.settings.ds / 2, fixed_p=True, limit=j
-    )
+    return Aim(bench.clip(y), sense * np.eye(len(y))[0], distance + bench.settings.ds / 2, fixed_p=True, limit=j)
 
 
 def predict(bench: Bench, avoid_limit: bool = False) -> Aim:

@@ -7,7 +7,7 @@ standard error is the spread between replicas, so correlations in time do not sp
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,13 +29,14 @@ _DRIFT = 3.0  # standard errors
 
 @dataclass(frozen=True)
 class Settled:
-    """The point ``y`` with its standard errors, and the final ensemble."""
+    """The point ``y`` with its standard errors, and the final ensemble. ``unhealed``: lifting still shows."""
 
     y: Floats
     se: Floats
     status: str
     jacobian: Jacobian
     outcome: Outcome
+    unhealed: bool = False
 
 
 def error_ratio(errors: Floats, tol: Floats) -> float:
@@ -70,31 +71,26 @@ def _more_rounds(done: int, needed: float) -> int:
 
 def settle_free(bench: Bench, cloud: Survey, root: Floats, tangent: Floats) -> Steps[Settled | None]:
     """Let the ensemble run at fixed p with no lifting. Return None if it does not stay."""
-    hidden, tau, tol, scale = bench.memory.heal > 0, bench.knobs.tau, bench.tol(NOISY_TOL), bench.scale
+    tau, tol, scale = bench.knobs.tau, bench.tol(NOISY_TOL), bench.scale
     p = float(bench.clip(root * scale)[0])
     start = np.tile(root * scale, (bench.replicas, 1))
-    outcome = yield from bench.lift(
-        "settling", start, [0] + [tau] * (16 if hidden else 8), cloud.outcome.states
-    )
+    outcome = yield from bench.lift("settling", start, [0] + [tau] * 16, cloud.outcome.states)
     series, least_burn = outcome.x / scale[1:], 0
     while True:
-        stayed = _stayed(series, cloud.surface.noise)
-        x, rounds = series[:, stayed], len(series) - 1
-        if stayed.mean() < 1 - MAX_ESCAPED or (not hidden and _moved_away(x, root, cloud)):
+        on_limit = (outcome.x[-1] == bench.low[1:]) | (outcome.x[-1] == bench.high[1:])
+        stayed, rounds = _stayed(series, cloud.surface.noise, on_limit), len(series) - 1
+        if stayed.mean() < 1 - MAX_ESCAPED:
             return None
-        burn = max(least_burn, rounds * 3 // 8 if hidden else 2)
-        x, jacobian = x[burn:], cloud.jacobian
-        if hidden:
-            jacobian = jacobian.with_pairs(x[:-1].reshape(-1, x.shape[2]), x[1:].reshape(-1, x.shape[2]))
+        burn = max(least_burn, rounds * 3 // 8)
+        x = series[burn:, stayed]
+        jacobian = cloud.jacobian.with_pairs(x[:-1].reshape(-1, x.shape[2]), x[1:].reshape(-1, x.shape[2]))
         if jacobian.spectrum.label != "stable":
             return None
         newton = jacobian.newton(np.eye(len(root))[:, 1:])[1:]
         means = x[:-1].mean(axis=0) + (x[-1] - x[0]) @ newton.T / (len(x) - 1)
         estimates = np.column_stack([np.full(len(means), root[0]), means])
         ratio = error_ratio(_standard_error(across(estimates, tangent)), tol)
-        needed = burn + (rounds - burn) * ratio**2
-        if hidden:
-            needed = max(needed, 20 * _correlation_time(x, means))
+        needed = max(burn + (rounds - burn) * ratio**2, 20 * _correlation_time(x, means))
         if _drifts(x[1:], 1e-3 * tol):
             least_burn, needed = rounds // 2, max(needed, 1.5 * rounds)
         if needed <= rounds or not (more := _more_rounds(rounds, needed)):
@@ -107,27 +103,20 @@ def settle_free(bench: Bench, cloud: Survey, root: Floats, tangent: Floats) -> S
     return Settled(_mean(estimates), _standard_error(estimates), status, jacobian, outcome)
 
 
-def _stayed(series: Floats, noise: Floats) -> np.ndarray:
-    """Tell which replicas are still in the ensemble's basin, and never were far outside it."""
+def _stayed(series: Floats, noise: Floats, on_limit: np.ndarray) -> np.ndarray:
+    """Tell which replicas are still in the ensemble's basin, never were far outside it, and are not absorbed."""
     recent = series[len(series) // 2 :]
     middle = np.median(recent, axis=(0, 1))
     spread = np.maximum(1.5 * np.median(np.abs(recent - middle), axis=(0, 1)), noise) + 1e-12
     distance = np.max(np.abs(series - np.median(series, axis=1, keepdims=True)) / spread, axis=2)
-    return (distance[-1] < 7) & (distance.max(axis=0) < 12)
-
-
-def _moved_away(x: Floats, root: Floats, cloud: Survey) -> bool:
-    """With exact lifting the cloud's root is sound, so a mean far from it has leaked towards another state."""
-    leeway = cloud.surface.noise / 2 + 4 * cloud.root_se[1:] + 4 * _standard_error(x[-1])
-    return bool(np.any(np.abs(x[-1].mean(axis=0) - root[1:]) > leeway + cloud.fit.sigma / 4))
+    absorbed = np.all(series[-4:] == series[-1], axis=(0, 2)) & np.any(on_limit, axis=1)
+    return (distance[-1] < 7) & (distance.max(axis=0) < 12) & ~absorbed
 
 
 def _correlation_time(x: Floats, means: Floats) -> float:
     """Return the integrated autocorrelation time in rounds, from how much the replicas' ``means`` differ."""
     variance = x.var(axis=(0, 1))
-    return float(
-        np.max((len(x) - 1) * means.var(axis=0) / (2 * np.where(variance > 1e-24, variance, np.inf)))
-    )
+    return float(np.max((len(x) - 1) * means.var(axis=0) / (2 * np.where(variance > 1e-24, variance, np.inf))))
 
 
 @dataclass(frozen=True)
@@ -140,15 +129,11 @@ class _Round:
     outcome: Outcome
 
 
-def _pinned_round(
-    bench: Bench, cloud: Survey, pin: Floats, n: int, newest: States, name: str
-) -> Steps[_Round]:
+def _pinned_round(bench: Bench, cloud: Survey, pin: Floats, n: int, newest: States, name: str) -> Steps[_Round]:
     tau, scale = bench.knobs.tau, bench.scale
     half = tau // 2 if bench.model.integer_tau else tau / 2
     halves = [half, tau - half] if bench.memory.heal and half else [tau]
-    outcome = yield from bench.lift(
-        name, np.tile(pin * scale, (n, 1)), [healing_time(bench), *halves], newest
-    )
+    outcome = yield from bench.lift(name, np.tile(pin * scale, (n, 1)), [healing_time(bench), *halves], newest)
     x, newton = outcome.x / scale[1:], cloud.jacobian.newton(cloud.basis)
     healed = np.column_stack([np.full(n, pin[0]), x[0]])
     # Healing moves x off the corrector's plane, so each step goes back to the plane as well as to the root.
@@ -168,11 +153,12 @@ def _next_pin(bench: Bench, cloud: Survey, pin: Floats, healed: Floats, target: 
     return np.clip(target, bench.low / bench.scale, bench.high / bench.scale)
 
 
-def _status(converged: bool, bias: Floats, tangent: Floats, tol: Floats) -> str:
+def _judged(settled: Settled, bias: Floats, tangent: Floats, tol: Floats) -> Settled:
+    """Flag the point if the replicas' ``bias`` is surely larger than ``tol``."""
     bias = across(bias, tangent)
     if error_ratio(np.maximum(np.abs(bias.mean(axis=0)) - 3 * _standard_error(bias), 0), tol) > 1:
-        return "biased"
-    return "ok" if converged else "unconverged"
+        return replace(settled, status="biased", unhealed=True)
+    return settled
 
 
 def settle_pinned(bench: Bench, cloud: Survey, root: Floats, tangent: Floats, reach: float) -> Steps[Settled]:
@@ -183,9 +169,7 @@ def settle_pinned(bench: Bench, cloud: Survey, root: Floats, tangent: Floats, re
     healed, estimates, bias = [], [], []
     least_burn = 0
     while True:
-        last = yield from _pinned_round(
-            bench, cloud, pin, bench.replicas, newest, f"settling, round {len(pins) + 1}"
-        )
+        last = yield from _pinned_round(bench, cloud, pin, bench.replicas, newest, f"settling, round {len(pins) + 1}")
         pins.append(pin)
         healed.append(last.healed.mean(axis=0))
         estimates.append(last.estimates)
@@ -209,14 +193,11 @@ def settle_pinned(bench: Bench, cloud: Survey, root: Floats, tangent: Floats, re
         if (converged := needed <= rounds) or not (more := _more_rounds(rounds, needed)):
             break
         goal = rounds + more
-    return Settled(
-        y, se, _status(converged, np.mean(bias[kept], axis=0), tangent, tol), cloud.jacobian, last.outcome
-    )
+    settled = Settled(y, se, "ok" if converged else "unconverged", cloud.jacobian, last.outcome)
+    return _judged(settled, np.mean(bias[kept], axis=0), tangent, tol)
 
 
-def settle_exactly(
-    bench: Bench, cloud: Survey, root: Floats, tangent: Floats, n: int
-) -> Steps[Settled | None]:
+def settle_exactly(bench: Bench, cloud: Survey, root: Floats, tangent: Floats, n: int) -> Steps[Settled | None]:
     """Iterate Newton's method on one replica. Return None if ``n`` copies of it show that there is noise."""
     tol, pin, y = bench.tol(EXACT_TOL), root, root
     newest = cloud.outcome.states[:1]
@@ -229,5 +210,5 @@ def settle_exactly(
         if error_ratio(change, tol) < 0.1 or length(y - root) > 1:
             break
         pin, newest = _next_pin(bench, cloud, pin, last.healed[0], y), last.outcome.states[:1]
-    status = _status(error_ratio(change, tol) <= 1, last.bias[:1], tangent, tol)
-    return Settled(y, change, status, cloud.jacobian, last.outcome)
+    status = "ok" if error_ratio(change, tol) <= 1 else "unconverged"
+    return _judged(Settled(y, change, status, cloud.jacobian, last.outcome), last.bias[:1], tangent, tol)

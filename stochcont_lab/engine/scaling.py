@@ -22,17 +22,14 @@ def first_scale(model: Model, settings: Settings) -> Floats:
     return np.append(settings.bounds[1] - settings.bounds[0], np.where(size > 0, size, unknown))
 
 
-def measured_scale(guess: Floats, y: Floats, noise: Floats, slope: Floats, bend: float) -> Floats:
-    """Revise the scale from a cloud at the start ``y``. All arguments are in the model's units.
+def expected_range(size: Floats, slope: Floats, bend: float) -> Floats:
+    """Guess how far x will range from its ``size`` and ``slope`` at the start, all in scaled coordinates.
 
-    ``slope`` is dx/dp, ``noise`` the scatter of one replica, and ``bend`` the distance in x over which ∂G/∂x
-    changes by its own size.
+    ``bend`` is the distance in x over which ∂G/∂x changes by its own size. A large offset in x says nothing about the
+    size of the branch's features, and the bend does.
     """
-    size = np.maximum(guess[1:], np.abs(y[1:]))
-    expected_range = np.clip(np.abs(slope) * guess[0], size, 30 * size)
-    # A large offset in x says nothing about the size of the branch's features, and the bend does.
-    features = np.clip(10 * bend, expected_range / 1000, expected_range)
-    return np.append(guess[0], np.maximum(features, 20 * noise))
+    reach = np.clip(np.abs(slope), size, 30 * size)
+    return np.clip(6 * bend, reach / 1000, reach)
 
 
 def grown_scale(scale: Floats, visited: Sequence[Floats]) -> Floats:

@@ -175,7 +175,7 @@ def resolve(model: Model, given: Mapping[str, Any]) -> Settings:
         "n_fit": max(16, 8 * np.size(start[1])),
         "theta_target": 1.0,
         "M_min": 4,
-        "M_max": 64 if settled else 256,
+        "M_max": 128 if settled else 256,
         "max_points": 2000,
         "at": (),
         "seed": secrets.randbits(63),
@@ -212,12 +212,8 @@ def _reconcile(values: dict[str, Any], chosen: Mapping[str, Any]) -> None:
             values[high] = max([values[high], *own])
         if name not in chosen:
             values[name] = min(max(values[name], values[low]), values[high])
-        elif (
-            name in names and values[low] <= values[high] and not values[low] <= values[name] <= values[high]
-        ):
-            raise ValueError(
-                f"{name}={values[name]:g} is outside {low}={values[low]:g}, {high}={values[high]:g}"
-            )
+        elif name in names and values[low] <= values[high] and not values[low] <= values[name] <= values[high]:
+            raise ValueError(f"{name}={values[name]:g} is outside {low}={values[low]:g}, {high}={values[high]:g}")
 
 
 def _checked(model: Model, s: Settings) -> Settings:
@@ -254,9 +250,7 @@ def _require_consistent(model: Model, s: Settings) -> None:
     if not low <= s.start[0] <= high:
         raise ValueError(f"start has p={s.start[0]:g}, outside bounds={s.bounds}")
     if s.heading is None and s.start[0] == (high if s.direction > 0 else low):
-        raise ValueError(
-            f"direction={s.direction:+d} leaves bounds={s.bounds} at once from start p={s.start[0]:g}"
-        )
+        raise ValueError(f"direction={s.direction:+d} leaves bounds={s.bounds} at once from start p={s.start[0]:g}")
     if s.heading is not None and not flat(s.heading, s.components).any():
         raise ValueError("heading must not be zero")
     if outside := [p for p in s.at if not low <= p <= high]:
@@ -270,9 +264,7 @@ def _require_consistent(model: Model, s: Settings) -> None:
     if s.method == "paper" and s.vector:
         raise ValueError('method="paper" follows a scalar observable only; use method="settled" for a vector')
     if s.method == "settled" and s.n_fit < s.components + 4:
-        raise ValueError(
-            f"n_fit must be at least {s.components + 4} to give a Jacobian with errors, not {s.n_fit}"
-        )
+        raise ValueError(f"n_fit must be at least {s.components + 4} to give a Jacobian with errors, not {s.n_fit}")
     if not callable(s.M):
         require_room(model, s.n_fit * s.M, s.lifting, "n_fit × M")
     if "M" in s.adapt:

@@ -9,13 +9,13 @@ import numpy as np
 
 from .bench import Bench
 from .events import Steps
-from .geometry import length
-from .model import Floats, States
+from .geometry import length, significant
+from .model import Floats
 from .node import Aim, Estimate, Miss
-from .rounds import Settled, settle_exactly, settle_free, settle_pinned
-from .scaling import first_scale, measured_scale
+from .rounds import NOISY_TOL, Settled, settle_exactly, settle_free, settle_pinned
+from .scaling import expected_range, first_scale
 from .survey import HEAL, Survey, survey
-from .tuning import can_run_free, wanted_M, wanted_sigma, wanted_tau
+from .tuning import can_run_free, noise_shift, wanted_M, wanted_sigma, wanted_tau, widest_sigma
 
 MAX_CLOUDS = 8
 MAX_CLOUDS_AT_START = 40
@@ -31,12 +31,12 @@ def correct(bench: Bench, aim: Aim) -> Steps[Estimate | Miss]:
             return cloud
         free = may_run_free and can_run_free(bench, cloud)
         if not free and cloud.blur > _USABLE_BLUR:
-            return _flat(bench, aim, cloud)
+            return (yield from _flat(bench, aim, cloud))
         settled = yield from _settle(bench, aim, cloud, free)
         if settled is None:
             bench.remember(escape_rate=-float(cloud.jacobian.spectrum.growth[0]))
             may_run_free = False
-        elif settled.status == "biased" and bench.memory.heal == HEAL:
+        elif settled.unhealed and bench.memory.heal == HEAL:
             bench.remember(heal=3 * HEAL)
         else:
             break
@@ -47,38 +47,44 @@ def correct(bench: Bench, aim: Aim) -> Steps[Estimate | Miss]:
 
 def _probe(bench: Bench, aim: Aim, may_run_free: bool) -> Steps[Survey | Miss]:
     """Measure clouds until τ, M and σ suit the place and the root lies inside the cloud."""
-    center, newest = aim.y, None
+    center, newest, rescalings = aim.y, None, 0
     budget = MAX_CLOUDS if bench.nodes else MAX_CLOUDS_AT_START
     for count in range(1, budget + 1):
         bench.listen(center[0])
-        cloud = yield from survey(bench, aim, center / bench.scale, newest)
+        cloud = yield from survey(bench, aim, center / bench.scale, newest, may_run_free)
         yield cloud.fit
-        free = may_run_free and can_run_free(bench, cloud)
-        root, holds_root = cloud.root * bench.scale, _holds_root(bench, cloud, free)
-        if cloud.surface.nonlinearity < 0.3:
-            newest = _structure(bench, cloud)
+        free, usable = may_run_free and can_run_free(bench, cloud), cloud.blur < _USABLE_BLUR
+        if cloud.surface.nonlinearity < 0.3 and bench.settings.lifting:
+            newest = cloud.outcome.states
         changed = yield from _retune(bench, aim, cloud, free, count < budget - 2)
-        if cloud.blur < _USABLE_BLUR and not holds_root and changed != "tau":
-            step = length((root - center) / bench.scale)
-            if aim.tangent is not None and length((root - aim.y) / bench.scale) > _reach(aim, cloud):
-                return Miss("the root lies too far from the prediction")
-            moved = _within(bench, aim, center + (root - center) * min(1, max(0.25, aim.step) / step))
-            if length((moved - center) / bench.scale) < 1e-3 * step:
-                return Miss("the root lies outside the bounds of p or the limits of x", beyond=root)
+        lost = not _holds_root(bench, cloud, free) if usable else aim.tangent is None and _drifts(cloud)
+        # With too long a τ, every cloud points to the nearest attractor.
+        if lost and bench.knobs.tau >= cloud.fit.tau:
+            moved = _recentered(bench, aim, cloud, center)
+            if isinstance(moved, Miss):
+                return moved
             center = moved
-        elif not changed and aim.tangent is None and cloud.blur > _USABLE_BLUR and _drifts(cloud):
-            center = bench.clip(center + np.append(0, np.clip(cloud.g, -0.25, 0.25)) * bench.scale)
-        elif not changed and not _rescale(bench, aim, cloud, center):
+        if aim.tangent is None and rescalings < 4 and _rescale(bench, cloud, center, not (lost or changed)):
+            rescalings += 1
+        elif not (lost or changed):
             return cloud
     return Miss("the clouds did not close in on a root")
 
 
-def _structure(bench: Bench, cloud: Survey) -> States | None:
-    return cloud.outcome.states if bench.settings.lifting else None
-
-
-def _within(bench: Bench, aim: Aim, y: Floats) -> Floats:
-    return bench.clip(np.append(aim.y[0], y[1:]) if aim.fixed_p else y)
+def _recentered(bench: Bench, aim: Aim, cloud: Survey, center: Floats) -> Floats | Miss:
+    """Move the middle of the cloud towards the root."""
+    step = cloud.root - center / bench.scale
+    if cloud.blur >= _USABLE_BLUR:
+        # Damped: Newton's step in the directions that have a slope, and with the flow in the others.
+        step[1:] = np.linalg.lstsq(0.25 * np.eye(len(cloud.g)) - cloud.jacobian.matrix[:, 1:], cloud.g)[0]
+    elif length(cloud.root - aim.y / bench.scale) > _reach(aim, cloud):
+        return Miss("the root lies too far from the prediction")
+    step[0] *= not aim.fixed_p
+    step *= min(1, max(0.25, aim.step) / (length(step) or 1))
+    moved = bench.clip(center + step * bench.scale)
+    if length((moved - center) / bench.scale) < 1e-3 * length(step):
+        return Miss("the root lies outside the bounds of p or the limits of x", beyond=cloud.root * bench.scale)
+    return moved
 
 
 def _reach(aim: Aim, cloud: Survey) -> float:
@@ -94,11 +100,9 @@ def _holds_root(bench: Bench, cloud: Survey, free: bool) -> bool:
     outside = np.abs(cloud.root - cloud.surface.nearest(cloud.root))
     beyond_limits = np.abs(cloud.root - bench.clip(cloud.root * bench.scale) / bench.scale)
     # Hidden variables drag the healed cloud behind the lifting, and a free ensemble finds its own way.
-    slack = bench.settings.ds / 2 if free and bench.memory.heal and cloud.noise > 1e-4 else 0.0
+    slack = bench.settings.ds / 2 if free and cloud.noise > 1e-4 else 0.0
     noise = 3 * cloud.root_se + 1e-9
-    return bool(
-        np.all(outside <= noise + slack) and np.all(beyond_limits <= noise + slack + 1e-3 * cloud.fit.sigma)
-    )
+    return bool(np.all(outside <= noise + slack) and np.all(beyond_limits <= noise + slack + cloud.fit.sigma / 4))
 
 
 def _retune(bench: Bench, aim: Aim, cloud: Survey, free: bool, patient: bool) -> Steps[str]:
@@ -106,40 +110,48 @@ def _retune(bench: Bench, aim: Aim, cloud: Survey, free: bool, patient: bool) ->
     spectrum, knobs, changed = cloud.jacobian.spectrum, bench.knobs, ""
     gain = length(cloud.jacobian.matrix[:, 0]) - 2 * length(cloud.jacobian.se[:, 0])
     stale_gain = gain > 4 * max(1.0, bench.memory.p_gain) and cloud.surface.nonlinearity > 0.1
-    bench.remember(p_gain=max(1.0, min(gain, 1e4)))
+    bench.remember(p_gain=min(max(gain, 1e-3), 1e4), widest=widest_sigma(bench, cloud))
     if not patient:
         return changed
     vague = spectrum.unstable is None or (cloud.blur > 0.15 and not free)
     sigma, reason = wanted_sigma(bench, cloud)
-    too_wide = sigma < knobs.sigma / 2 and cloud.surface.nonlinearity > 0.2
-    too_narrow = sigma > 1.5 * knobs.sigma and (vague or spectrum.se[0] > 0.15)
+    too_wide = sigma < knobs.sigma / 2 and cloud.surface.nonlinearity > 0.24
+    too_narrow = sigma > 1.5 * knobs.sigma and (vague or spectrum.se[0] > 0.15 or cloud.grain > knobs.sigma / 4)
     if stale_gain or ((too_wide or too_narrow) and (yield from bench.adjust("sigma", sigma, reason))):
         changed = "sigma"
     tau, reason = wanted_tau(bench, cloud, spectrum, free)
-    off = not 0.55 < tau / knobs.tau < (1.4 if vague else 2.2)
+    off = not cloud.collapsed and not 0.55 < tau / knobs.tau < (1.4 if vague else 2.2)
     if off and (yield from bench.adjust("tau", tau, reason)):
         changed = "tau"
     if not changed:
         M, reason = wanted_M(bench, cloud, _tangent(aim, cloud), free)
-        if M > knobs.M * (1.5 if vague else 4) and (yield from bench.adjust("M", M, reason)):
+        if knobs.M * (1.5 if vague else 4) < M and (yield from bench.adjust("M", M, reason)):
             changed = "M"
     return changed
 
 
-def _rescale(bench: Bench, aim: Aim, cloud: Survey, center: Floats) -> bool:
+def _rescale(bench: Bench, cloud: Survey, center: Floats, at_root: bool) -> bool:
     """Take the scale of x from a cloud at the start. Return whether it changed so much as to need a new cloud."""
-    if aim.tangent is not None or bench.settings.scale is not None:
+    if bench.settings.scale is not None or cloud.surface.nonlinearity > 0.5:
         return False
-    scale, (tangent, _) = bench.scale, cloud.jacobian.tangent()
-    slope = tangent[1:] * scale[1:] / max(abs(tangent[0]), 1e-12) / scale[0]
-    bend = cloud.surface.bend(cloud.surface.nearest(cloud.root)) * scale[1]
-    guess = first_scale(bench.model, bench.settings)
-    measured = measured_scale(guess, center, cloud.surface.noise * scale[1:], slope, bend)
-    if bench.rescaled >= 2 or np.all(np.abs(np.log(measured / scale)) < math.log(1.5)):
+    scale, jacobian = bench.scale, cloud.jacobian
+    size = np.maximum(first_scale(bench.model, bench.settings), np.abs(center))[1:] / scale[1:]
+    # A component must leave room for its noise, and for its response to the others.
+    coupling = np.abs(significant(jacobian.matrix, jacobian.se)[:, 1:]) * (1 - np.eye(len(size)))
+    least = np.maximum(20 * cloud.surface.noise, np.minimum(coupling.sum(axis=1) / 2, 10))
+    if at_root:
+        tangent, _ = jacobian.tangent()
+        slope = tangent[1:] / max(abs(tangent[0]), 1e-12)
+        factor = np.maximum(least, expected_range(size, slope, cloud.surface.bend(cloud.surface.nearest(cloud.root))))
+    else:
+        factor = np.maximum(least * (cloud.jacobian.spectrum.modulus[0] < 5), np.maximum(size, 1))
+    if np.all(np.abs(np.log(factor)) < math.log(1.5 if at_root else 3)):
         return False
+    narrowing = float(np.min(1 / factor)) if len(factor) == 1 else 1.0
     if "sigma" in bench.settings.adapt:
-        bench.knobs = replace(bench.knobs, sigma=bench.knobs.sigma * float(np.min(scale[1:] / measured[1:])))
-    bench.scale, bench.rescaled = measured, bench.rescaled + 1
+        bench.knobs = replace(bench.knobs, sigma=bench.knobs.sigma * narrowing)
+    bench.remember(widest=bench.memory.widest * narrowing)
+    bench.scale = scale * np.append(1, factor)
     return True
 
 
@@ -151,7 +163,7 @@ def _settle(bench: Bench, aim: Aim, cloud: Survey, free: bool) -> Steps[Settled 
     tangent, low, high = _tangent(aim, cloud), bench.low / bench.scale, bench.high / bench.scale
     root = np.clip(cloud.root, low, high)
     # A root that cannot be told from a limit may be an absorbing state, where there is no noise at all.
-    snapped, near = root.copy(), 4 * cloud.root_se[1:] + 1e-3 * cloud.fit.sigma
+    snapped, near = root.copy(), 4 * cloud.root_se[1:] + cloud.fit.sigma / 4
     for limit in (low[1:], high[1:]):
         snapped[1:] = np.where(np.abs(root[1:] - limit) <= near, limit, snapped[1:])
     on_limit = bool(np.any((snapped == low)[1:] | (snapped == high)[1:]))
@@ -161,16 +173,24 @@ def _settle(bench: Bench, aim: Aim, cloud: Survey, free: bool) -> Steps[Settled 
             return settled
     if free:
         return (yield from settle_free(bench, cloud, root, tangent))
-    return (yield from settle_pinned(bench, cloud, root, tangent, _reach(aim, cloud)))
+    settled = yield from settle_pinned(bench, cloud, root, tangent, _reach(aim, cloud))
+    shifted = bool(bench.nodes) and noise_shift(bench, cloud) > 2 * bench.tol(NOISY_TOL).min()
+    return replace(settled, status="biased") if shifted else settled
 
 
-def _flat(bench: Bench, aim: Aim, cloud: Survey) -> Miss:
+def _flat(bench: Bench, aim: Aim, cloud: Survey) -> Steps[Estimate | Miss]:
     """G has no slope to speak of, as at a branch point. If it is zero too, the prediction is as good as any."""
-    if _drifts(cloud):
+    y = aim.y / bench.scale
+    if np.any((aim.y == bench.low)[1:] | (aim.y == bench.high)[1:]):
+        # An absorbing state is a steady state whatever the slope.
+        settled = yield from settle_exactly(bench, replace(cloud, root=y), y, _tangent(aim, cloud), bench.replicas)
+        if settled is not None and not settled.se.any():
+            return _estimate(bench, aim, cloud, settled)
+    if _drifts(cloud) or length(cloud.surface.nearest(y) - y) > max(aim.step / 2, cloud.fit.sigma):
         return Miss("G has no slope here that can be told from noise")
     se = max(aim.step, cloud.fit.sigma) * np.sqrt(np.sum(cloud.basis**2, axis=1))
-    blind = Settled(aim.y / bench.scale, se, "blind", cloud.jacobian, cloud.outcome)
-    return Miss("G is zero within noise all across the cloud", _estimate(bench, aim, cloud, blind))
+    blind = Settled(y, se, "blind", cloud.jacobian, cloud.outcome)
+    return Miss("G is zero within noise all across the cloud", _estimate(bench, aim, cloud, blind), flat=True)
 
 
 def _estimate(bench: Bench, aim: Aim, cloud: Survey, settled: Settled) -> Estimate:
@@ -185,9 +205,7 @@ def _estimate(bench: Bench, aim: Aim, cloud: Survey, settled: Settled) -> Estima
     if bench.memory.heal:
         tangent_se = math.inf  # hidden variables lag behind p, which tilts the cloud's tangent
     spectrum = jacobian.spectrum
-    return Estimate(
-        y, se, settled.status, spectrum, tangent * bench.scale, tangent_se, cloud.fit, settled.outcome
-    )
+    return Estimate(y, se, settled.status, spectrum, tangent * bench.scale, tangent_se, cloud.fit, settled.outcome)
 
 
 def _prepare_next(bench: Bench, aim: Aim, cloud: Survey, settled: Settled, free: bool) -> Steps[None]:

@@ -47,9 +47,7 @@ class Snapshot:
 def _thinned(name: str, part: ArrayLike, ndim: int, most: int) -> NDArray[np.float32]:
     array = np.asarray(part)
     if array.ndim != ndim or not array.size:
-        raise ValueError(
-            f"a snapshot's {name} must be a {ndim}-dimensional array, not of shape {array.shape}"
-        )
+        raise ValueError(f"a snapshot's {name} must be a {ndim}-dimensional array, not of shape {array.shape}")
     thin = array[tuple(slice(None, None, -(-n // most)) for n in array.shape)].astype(np.float32)
     thin.flags.writeable = False
     return thin

@@ -20,7 +20,7 @@ from .scaling import grown_scale
 from .settings import Settings
 from .special import is_corner, special_points
 
-MAX_BLIND = 6  # points in a row
+MAX_BLIND = 8  # points in a row
 _MAX_TRIES = 14
 
 
@@ -39,20 +39,18 @@ def advance(bench: Bench) -> Steps[tuple[Node, States] | StopReason]:
             found = Miss(reason)
         if found.blind is not None and _blind_run(bench.nodes) < MAX_BLIND and not aim.limit:
             fallback = fallback or (aim, found.blind)
-        if aim.tangent is None or (fallback and not by_paper):
+        if aim.tangent is None:
             break
         if not by_paper and bench.nodes:
             # What was learnt off the branch does not hold on it.
             kept = {name: getattr(knobs, name) for name in bench.settings.adapt if name != "M"}
             bench.knobs, bench.memory = replace(bench.knobs, **kept), memory
         tried_limit |= bool(aim.limit)
-        if (
-            not tried_limit
-            and bench.nodes
-            and distance_to_limit(bench, aim.tangent)[0] < 1.5 * bench.settings.ds
-        ):
+        if not tried_limit and bench.nodes and distance_to_limit(bench, aim.tangent)[0] < 1.5 * bench.settings.ds:
             aim = onto_limit(bench, aim.tangent)
             continue
+        if fallback and found.flat:
+            break
         shorter = min(bench.knobs.ds, aim.step) / 2
         if shorter < shortest_step(bench):
             break
@@ -95,9 +93,7 @@ def _accept(bench: Bench, aim: Aim, found: Estimate) -> tuple[Node, States]:
         *(fit.tau, fit.M, fit.sigma, aim.step or bench.knobs.ds, found.status, fit, snapshot),
     )
     corner = is_corner(bench, aim, found)
-    forward = (
-        settings.direction * np.eye(len(y))[0] if aim.tangent is None else (y - origin(bench)) / bench.scale
-    )
+    forward = settings.direction * np.eye(len(y))[0] if aim.tangent is None else (y - origin(bench)) / bench.scale
     tangent = found.tangent * math.copysign(1, (found.tangent / bench.scale) @ forward)
     if aim.tangent is not None and (corner or not bench.nodes):
         tangent = (aim.tangent if corner else forward) * bench.scale
@@ -136,9 +132,7 @@ def finished(settings: Settings, nodes: Sequence[Node]) -> StopReason | None:
     low, high = settings.bounds
     arrived = len(nodes) > 1 or settings.heading is not None
     if arrived and not low < last.point.p < high:
-        return StopReason(
-            "bound", f"The branch reached the bound {last.point.p:g}. Widen bounds to go further."
-        )
+        return StopReason("bound", f"The branch reached the bound {last.point.p:g}. Widen bounds to go further.")
     ys = np.array([node.y for node in (*nodes[:6], *nodes[6:][-2:])]) / last.scale
     if closes_loop(ys, length(np.hypot(last.se, nodes[0].se) / last.scale) * (last.point.status == "ok")):
         return StopReason("closed loop", "The branch came back to its start, so it is complete.")

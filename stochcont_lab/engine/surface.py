@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import stdtrit
 
-from .geometry import length, significant, unit
+from .geometry import significant, unit
 from .model import Floats
 from .stability import Spectrum
 
@@ -71,15 +71,21 @@ class Jacobian:
         return unit(tangent), math.sqrt(max(0.0, 1 - np.mean(cosines**2)))
 
     def with_pairs(self, before: Floats, after: Floats) -> Jacobian:
-        """Add what free replicas at one p tell: their x ``before`` and ``after`` τ, of shape ``(n, d)``."""
+        """Replace ∂G/∂x by what free replicas tell: their x ``before`` and ``after`` τ, of shape ``(n, d)``.
+
+        The cloud's value, which lifting may have biased, remains only in directions that do not fluctuate.
+        """
         before, after = before - before.mean(axis=0), after - after.mean(axis=0)
-        prior = np.linalg.pinv(self.design[1:, 1:])
-        covariance = np.linalg.pinv(prior + before.T @ before)
-        of_map = (self.of_map @ prior + after.T @ before) @ covariance
-        design = np.zeros_like(self.design)
-        design[0, 0], design[1:, 1:] = self.design[0, 0], covariance
+        information = before.T @ before
+        if np.trace(information) < 1e-20:
+            return self
+        prior = 1e-6 * np.trace(information) * np.eye(len(information))
+        design = np.diag(np.diag(self.design))
+        design[1:, 1:] = np.linalg.inv(information + prior)
+        of_map = (self.of_map @ prior + after.T @ before) @ design[1:, 1:]
+        residuals = after - before @ of_map.T
         matrix = np.column_stack([self.matrix[:, 0], of_map - np.eye(len(of_map))])
-        return Jacobian(matrix, self.noise, design, self.tau)
+        return Jacobian(matrix, residuals.T @ residuals / len(residuals), design, self.tau)
 
 
 def _root(covariance: Floats) -> Floats:
@@ -109,12 +115,12 @@ class Surface:
         inverse = np.linalg.inv(features.T @ features + n * np.diag(ridge))
         self._offset = x_after.mean(axis=0)
         self._coefficients = inverse @ features.T @ (x_after - self._offset)
-        self.residuals = x_after - self._offset - features @ self._coefficients
+        residuals = x_after - self._offset - features @ self._coefficients
         freedom = max(1, n - features.shape[1])
-        self._noise = self.residuals.T @ self.residuals / freedom
+        self._noise = residuals.T @ residuals / freedom
         # Widened so that three standard errors mean the same with few replicas as with many.
         self._covariance = inverse * (stdtrit(freedom, 0.99865) / 3) ** 2
-        self._quadratic = features[:, 1 + size :] - features[:, 1 + size :].mean(axis=0)
+        self.nonlinearity = self._nonlinearity(features, residuals) if len(first) else 0.0
 
     def _features(self, y: Floats) -> Floats:
         z = (y - self._mean) / self.width
@@ -143,15 +149,28 @@ class Surface:
         matrix = (derivative @ self._coefficients).T - np.eye(len(y))[1:]
         return Jacobian(matrix, self._noise, derivative @ self._covariance @ derivative.T, self._tau)
 
+    def _nonlinearity(self, features: Floats, residuals: Floats) -> float:
+        """Return the size of the quadratic part beyond what noise explains, against the linear part or the cloud."""
+        terms = len(self._pairs[0])
+        basis = np.linalg.qr(features)[0]
+        power = (basis.T @ features @ self._coefficients) ** 2
+        # Weighted by each replica's own residual, since noise often grows with x.
+        chance = np.sum(basis[:, -terms:] ** 2, axis=1) @ residuals**2 * (1.2 + 4 * math.sqrt(2 / terms))
+        linear = np.maximum(power[1:-terms].sum(axis=0), len(features) * np.sum(self.width[1:] ** 2))
+        return math.sqrt(np.max(np.maximum(power[-terms:].sum(axis=0) - chance, 0) / linear))
+
     @property
-    def nonlinearity(self) -> float:
-        """The size of the quadratic part beyond what noise explains, relative to the width of the cloud in x."""
-        terms = self._quadratic.shape[1]
-        if not terms:
-            return 0.0
-        power = np.mean((self._quadratic @ self._coefficients[-terms:]) ** 2, axis=0)
-        chance = self.noise**2 * (terms + 4 * math.sqrt(2 * terms)) / len(self._quadratic)
-        return math.sqrt(np.maximum(power - chance, 0).sum()) / length(self.width[1:])
+    def noise_drift(self) -> Floats:
+        """The part of G that comes from noise acting on its curvature, where that is significant.
+
+        Over τ the covariance of the replicas grows from nothing to the residual one, so half of it counts.
+        """
+        first, second = self._pairs
+        covariance = np.pad(self._noise, (1, 0)) / np.outer(self.width, self.width)
+        weights = np.zeros(len(self._coefficients))
+        weights[len(weights) - len(first) :] = covariance[first, second] / 2
+        se = self.noise * math.sqrt(max(0.0, weights @ self._covariance @ weights))
+        return significant(weights @ self._coefficients, se)
 
     def bend(self, y: Floats) -> float:
         """Return the distance over which a scalar G's slope changes by its own size; infinite if it is unknown."""

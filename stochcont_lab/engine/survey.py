@@ -36,6 +36,11 @@ class Survey:
         The relative error of a Newton step.
     healing
         ∂x/∂(p, x) of the map from a lifting to the healed state.
+    grain
+        By how much lifting misses the x asked for, as when it rounds to whole particles.
+    collapsed
+        Whether the fit is on the lifted x, because healing left no spread. It then shows only that the ensemble
+        has an attractor.
     """
 
     surface: Surface
@@ -47,6 +52,8 @@ class Survey:
     g_se: Floats
     blur: float
     healing: Floats
+    grain: float
+    collapsed: bool
     fit: Fit
     outcome: Outcome
 
@@ -60,19 +67,24 @@ def healing_time(bench: Bench) -> float:
     return math.ceil(time) if bench.model.integer_tau else time
 
 
-def survey(bench: Bench, aim: Aim, center: Floats, newest: States | None) -> Steps[Survey]:
+def survey(bench: Bench, aim: Aim, center: Floats, newest: States | None, may_run_free: bool) -> Steps[Survey]:
     """Measure a cloud about ``center``, lifting from the states ``newest`` if there are any."""
     scale, knobs = bench.scale, bench.knobs
     if bench.memory.heal < 0:
         sample = yield from bench.lift("looking at a microstate", center[np.newaxis] * scale, [0])
         bench.remember(heal=HEAL if _has_hidden_variables(sample.states[0], len(center) - 1) else 0.0)
     lifted = _design(bench, center)
-    outcome = yield from bench.lift(
-        "measuring a cloud", lifted * scale, [healing_time(bench), knobs.tau], newest
-    )
-    healed, x_after = np.column_stack([lifted[:, 0], outcome.x[0] / scale[1:]]), outcome.x[1] / scale[1:]
+    outcome = yield from bench.lift("measuring a cloud", lifted * scale, [0, healing_time(bench), knobs.tau], newest)
+    x_lifted, x_healed, x_after = outcome.x / scale[1:]
+    healed = np.column_stack([lifted[:, 0], x_healed])
+    healing = np.linalg.lstsq(lifted - lifted.mean(axis=0), x_healed - x_healed.mean(axis=0))[0].T
+    grain = float(np.std(x_lifted - lifted[:, 1:], axis=0).max())
 
-    surface = Surface(healed, x_after, knobs.sigma, knobs.tau)
+    surface, collapsed = Surface(healed, x_after, knobs.sigma, knobs.tau), False
+    if may_run_free and bench.memory.heal and grain < knobs.sigma / 4:
+        unhealed = Surface(lifted, x_after, knobs.sigma, knobs.tau)
+        if collapsed := _collapsed(surface, unhealed, center):
+            surface, healed = unhealed, lifted
     fixed = aim.fixed_p or aim.tangent is None
     normal = np.eye(len(center))[0] if aim.tangent is None or fixed else aim.tangent
     basis = orthogonal_basis(normal)
@@ -85,14 +97,15 @@ def survey(bench: Bench, aim: Aim, center: Floats, newest: States | None) -> Ste
     on_line = root - ((root - center) @ direction) * direction
     u, change = _project(healed - on_line, x_after - healed[:, 1:], jacobian, direction, bench.settings.n_fit)
     multiplier = float(jacobian.spectrum.modulus[0])
-    fit = make_fit(
-        u * scale[1], change * scale[1], knobs, on_line * scale, direction * scale / scale[1], multiplier
-    )
-    healing = np.linalg.lstsq(lifted - lifted.mean(axis=0), healed[:, 1:] - healed[:, 1:].mean(axis=0))[0].T
-    root_se = np.sqrt(newton**2 @ g_se**2)
-    return Survey(
-        surface, jacobian, basis, root, root_se, g, g_se, jacobian.blur(basis), healing, fit, outcome
-    )
+    fit = make_fit(u * scale[1], change * scale[1], knobs, on_line * scale, direction * scale / scale[1], multiplier)
+    root_se, blur = np.sqrt(newton**2 @ g_se**2), jacobian.blur(basis)
+    return Survey(surface, jacobian, basis, root, root_se, g, g_se, blur, healing, grain, collapsed, fit, outcome)
+
+
+def _collapsed(healed: Surface, unhealed: Surface, center: Floats) -> bool:
+    """Whether the replicas forgot their lifting while they healed, which leaves too little spread for a slope."""
+    vague, direct = (surface.jacobian(surface.nearest(center)).spectrum for surface in (healed, unhealed))
+    return bool(vague.label == "undetermined" and vague.se[0] > 0.15 and direct.modulus[0] + 3 * direct.se[0] < 0.6)
 
 
 def _has_hidden_variables(state: object, components: int) -> bool:
@@ -120,9 +133,7 @@ def _telling_direction(jacobian: Jacobian, normal: Floats) -> Floats:
     return unit(direction) * math.copysign(1, direction[1 + np.argmax(np.abs(direction[1:]))])
 
 
-def _project(
-    offsets: Floats, g: Floats, jacobian: Jacobian, direction: Floats, n_fit: int
-) -> tuple[Floats, Floats]:
+def _project(offsets: Floats, g: Floats, jacobian: Jacobian, direction: Floats, n_fit: int) -> tuple[Floats, Floats]:
     """Slide each replica's G onto the line along ``direction``, and average neighbours into ``n_fit`` values."""
     u = offsets @ direction
     component = unit(direction[1:]) if direction[1:].any() else np.eye(g.shape[1])[0]

@@ -1,4 +1,4 @@
-"""The settled method's rules for τ, M and σ. Each reads a cloud and returns the value that it wants."""
+"""The settled method's rules for τ, M and σ. Each reads a cloud and returns the value that it wants, and why."""
 
 from __future__ import annotations
 
@@ -7,39 +7,61 @@ import math
 import numpy as np
 
 from .bench import Bench
-from .geometry import length
+from .geometry import across, length
 from .model import Floats
-from .predictor import curvature
+from .predictor import curvature, noise, rate_gradient
 from .rounds import NOISY_TOL, error_ratio
 from .stability import Spectrum
 from .survey import Survey
 
 MAX_SPREAD = 0.25  # of one replica over τ, in scaled x: beyond it the ensemble is no longer at one place
-_FREE_PACE = 0.3
+_FREE_PACE = 0.3  # the least |ln μ| at which an ensemble is left to run free
+_AMPLE_GAIN = 2.0  # of G with p
 
 
-def longest_tau(bench: Bench, spectrum: Spectrum) -> float:
+def longest_tau(bench: Bench, spectrum: Spectrum, free: bool) -> float:
     """Limit the growth of τ, since the relaxation time that it follows diverges at a bifurcation."""
     if not bench.nodes:
         return math.inf
     last, firm = bench.nodes[-1].point.tau, bench.memory.firm_tau
-    if spectrum.label == "stable":
+    if free:
         return 4 * max(last, firm)
-    return min(max(1.5 * last, last + bench.model.integer_tau), 6 * firm or math.inf)
+    longest = min(max(1.5 * last, last + bench.model.integer_tau), 3 * firm or math.inf)
+    # At a fold the response to p locates the root, and a longer τ would only let replicas slide away.
+    return min(longest, max(min(last, spectrum.tau), spectrum.tau * _AMPLE_GAIN / bench.memory.p_gain))
 
 
 def can_run_free(bench: Bench, cloud: Survey) -> bool:
-    """Whether the branch is so firmly stable that the ensemble needs no lifting to stay on it."""
+    """Whether lifting could bias the point, and the branch is so firmly stable that none is needed."""
     spectrum = cloud.jacobian.spectrum
     decay = -float(spectrum.growth[0])
-    if spectrum.label != "stable" or decay < 1.3 * bench.memory.escape_rate or cloud.noise > MAX_SPREAD:
+    if not bench.memory.heal or spectrum.label != "stable" or cloud.noise > MAX_SPREAD:
         return False
-    if bench.memory.heal and bench.allowed("tau", 1 / decay) <= spectrum.tau:
-        return True  # τ is held short; more rounds make up for it, where pinning would bias hidden variables
-    return (
-        decay * bench.allowed("tau", min(spectrum.tau / spectrum.pace, longest_tau(bench, spectrum)))
-        > _FREE_PACE
-    )
+    if cloud.collapsed:
+        return True
+    if decay < 1.3 * bench.memory.escape_rate:
+        return False
+    if bench.allowed("tau", 1 / decay) <= spectrum.tau:
+        return True  # if τ is held short, more rounds make up for it
+    tau = bench.allowed("tau", min(spectrum.tau / spectrum.pace, longest_tau(bench, spectrum, free=True)))
+    return decay * tau > _FREE_PACE or tau >= bench.settings.tau_max
+
+
+def noise_shift(bench: Bench, cloud: Survey) -> float:
+    """Return how far noise moves a pinned point across the branch, in scaled coordinates. It grows as τ.
+
+    Replicas spread during τ, and where G is curved their mean G is not G at their mean. The curvature is taken from
+    the cloud, the bend of the branch or the change of the relaxation rate along it, whichever shows most.
+    """
+    if bench.nodes and not bench.nodes[-1].se.any():
+        return 0.0  # an absorbing state has no noise, though the cloud beside it does
+    shifts = [curvature(bench) * cloud.noise**2 / 4]
+    if not bench.memory.heal and len(cloud.g) == 1:
+        # The response of G across the branch, which is small only at a branch point.
+        response = length(cloud.jacobian.matrix) + length(cloud.jacobian.se)
+        from_rates = 1.5 * rate_gradient(bench) * cloud.fit.tau * cloud.noise**2 / 4
+        shifts.append(max(length(cloud.surface.noise_drift), from_rates) / response)
+    return max(shifts)
 
 
 def wanted_tau(bench: Bench, cloud: Survey, spectrum: Spectrum, free: bool) -> tuple[float, str]:
@@ -47,45 +69,53 @@ def wanted_tau(bench: Bench, cloud: Survey, spectrum: Spectrum, free: bool) -> t
     tau, mu, se = spectrum.tau, spectrum.modulus[0], spectrum.se[0]
     # Within the error of μ, lean towards leaving τ as it is.
     pace = spectrum.pace
-    pace = min(1.0, pace + se) if pace < 1 else max(1.0, min(pace, -math.log(min(mu + se, 1)) or pace))
+    pace = min(1.0, pace + se) if pace < 1 else max(1.0, min(pace, -math.log(mu + se)) if mu < 0.3 else pace - se)
     options = [
         (tau / np.clip(pace, 0.25, 4), f"|ln μ| was {spectrum.pace:.2g}"),
-        (longest_tau(bench, spectrum), "relaxation is slow here, so τ grows only by steps"),
-        (tau * max(0.25, (0.8 * MAX_SPREAD / (cloud.noise + 1e-300)) ** 0.5) if not free else math.inf,
-         "the replicas spread too far"),
-    ]  # fmt: skip
+        (longest_tau(bench, spectrum, free), "relaxation is slow here, so τ grows only by steps"),
+    ]
+    if not free and cloud.noise:
+        options.append((tau * max(0.25, (0.8 * MAX_SPREAD / cloud.noise) ** 0.5), "the replicas spread too far"))
     if not bench.nodes:
         options.append((tau * max(1.0, 0.3 / (length(cloud.g) + 1e-300)), "the guess drifts fast"))
-    elif not free and (bias := curvature(bench) * cloud.noise**2 / 4) > 0:
-        # Noise spreads pinned replicas along a curved branch, and their mean then lies off it.
-        gentle = tau * float(bench.tol(NOISY_TOL).min()) / 3 / bias
+    elif not free and (shift := noise_shift(bench, cloud)) > 0:
+        tol = float(bench.tol(NOISY_TOL).min())
+        error = np.clip(noise(bench, bench.nodes[-1]), tol / 4, tol)
         least = max(bench.nodes[-1].point.tau / 4, bench.memory.firm_tau / 16)
-        options.append((max(gentle, least), "noise would shift the point on this bend"))
+        options.append((max(tau * error / (2 * shift), least), "noise would shift the point, since G is curved"))
     return min(options)
 
 
 def wanted_sigma(bench: Bench, cloud: Survey) -> tuple[float, str]:
     """Make the cloud wide against the noise, and narrow against the curvature of G."""
-    ds, sigma = bench.settings.ds, cloud.fit.sigma
-    wide = min(max(12 * cloud.noise, ds / 50), max(ds / 2, min(4 * cloud.noise, 0.15)))
-    bent = cloud.surface.nonlinearity
-    # Where noise sets the width of the healed cloud, a smaller σ would not narrow it.
-    if bent * wide > 0.1 * sigma and (not bench.memory.heal or np.linalg.norm(cloud.healing[:, 1:], 2) > 0.3):
-        return max(sigma * max(0.1 / bent, 0.1), 1e-7), "G was curved across the cloud"
+    ds = bench.settings.ds
+    wide = min(max(12 * cloud.noise, ds / 50), max(ds / 2, min(5 * cloud.noise, 0.15)))
+    if (coarse := min(10 * cloud.grain, 0.15)) > min(wide, bench.memory.widest):
+        return coarse, "lifting is too coarse for a narrower cloud"
+    if bench.memory.widest < wide:
+        return bench.memory.widest, "G is curved across a wider cloud"
     return wide, f"to suit a noise of {cloud.noise:.2g}"
+
+
+def widest_sigma(bench: Bench, cloud: Survey) -> float:
+    """Return the σ up to which G is nearly linear. A limit that no longer shows is relaxed by degrees."""
+    sigma, bent = cloud.fit.sigma, cloud.surface.nonlinearity
+    # Where noise sets the width of the healed cloud, a smaller σ would not narrow it.
+    if not bent or (bench.memory.heal and np.linalg.norm(cloud.healing[:, 1:], 2) < 0.3):
+        return min(1.0, 1.4 * bench.memory.widest)
+    return max(sigma * max(0.12 / bent, 0.1), 1e-7) if bent > 0.12 else min(1.0, sigma * min(0.12 / bent, 1e3))
 
 
 def wanted_M(bench: Bench, cloud: Survey, tangent: Floats, free: bool) -> tuple[float, str]:
     """Take enough replicas to decide stability, to trust Newton's step, and to reach ``tol`` in few rounds."""
-    spectrum, M = cloud.jacobian.spectrum, cloud.fit.M
-    enough = np.maximum(np.abs(spectrum.modulus - 1) / 5, 0.01)
+    spectrum, M, firm = cloud.jacobian.spectrum, cloud.fit.M, bench.memory.firm_tau
+    enough = np.maximum(np.abs(spectrum.modulus - 1) / 5, 0.03 * spectrum.tau / max(firm, spectrum.tau))
     options = [(M * float(np.max(spectrum.se / enough)) ** 2, "stability was hard to tell from noise")]
     if not free:
         options.append((M * min(cloud.blur / 0.1, 3) ** 2, "the slope of G was uncertain"))
     if cloud.blur < 1:
-        newton = cloud.jacobian.newton(cloud.basis)
-        steps = newton - np.outer(tangent, tangent @ newton)
-        ratio = error_ratio(np.sqrt(steps**2 @ cloud.surface.noise**2), bench.tol(NOISY_TOL))
-        options.append((ratio**2 / 24 / bench.settings.n_fit, "to reach tol"))
+        steps = across(cloud.jacobian.newton(cloud.basis).T, tangent).T
+        errors = np.sqrt(np.maximum(np.diag(steps @ cloud.jacobian.noise @ steps.T), 0))
+        options.append((error_ratio(errors, bench.tol(NOISY_TOL)) ** 2 / 24 / bench.settings.n_fit, "to reach tol"))
     wanted, reason = max(options)
     return float(np.clip(wanted, M / 2, 8 * M)), reason if wanted > M else "fewer replicas will do"
