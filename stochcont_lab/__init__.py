@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from .continuation import Continuation
+from .continuation import Continuation, load
 from .engine.branch import Branch
 from .engine.cloud import probe
 from .engine.events import Adjustment, Fit, Point, Progress, SpecialPoint, StopReason
@@ -34,6 +34,7 @@ __all__ = [
     "SpecialPoint",
     "StopReason",
     "fit_power_law",
+    "load",
     "probe",
 ]
 

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .engine.branch import Branch
-from .engine.dispatch import Dispatcher
+from .engine.dispatch import Dispatcher, checked_executor
 from .engine.driver import Driver, History
 from .engine.events import Event, Point, Progress, SpecialPoint
-from .engine.journal import Intervention
+from .engine.journal import Intervention, folded
 from .engine.limits import one_of, whole
+from .engine.missing import NotSavedError
 from .engine.model import Model
 from .engine.scaling import first_scale
-from .engine.settings import Knobs, Schedule, Settings, Vector, labels, paired, resolve, tuned, x_limits
+from .engine.settings import Knobs, Schedule, Settings, Vector, labels, paired, resolve, x_limits
 from .engine.snapshot import Snapshot
 from .script import replay_script
 
@@ -71,6 +74,8 @@ class Continuation:
         Tunings and rewinds to repeat, from another run's `interventions`.
     """
 
+    _checkpoint: Path | None = None
+
     def __init__(
         self,
         model: Model,
@@ -106,16 +111,15 @@ class Continuation:
         arguments = locals()
         settings = resolve(model, {name: arguments[name] for name in Settings.__dataclass_fields__})
         if state is not None and not settings.lifting:
-            raise ValueError(
-                "state is what structure lifting starts from, so it needs lifting ≥ 1 and a relift"
-            )
+            raise ValueError("state is what structure lifting starts from, so it needs lifting ≥ 1 and a relift")
         script = list(interventions)
         for entry in script:
             if not isinstance(entry, Intervention):
                 raise TypeError(f"interventions must hold Intervention objects, not {entry!r}")
-            tuned(model, settings, entry.changes)
+        folded(model, settings, script)
         given = () if state is None else (model.adopt(state),)
         self._driver = Driver(model, settings, given, Dispatcher(model, workers, executor), script)
+        self.checkpoint = checkpoint
 
     @classmethod
     def _around(cls, driver: Driver) -> Continuation:
@@ -123,10 +127,8 @@ class Continuation:
         run._driver = driver
         return run
 
-    def _sibling(
-        self, settings: Settings, given: History, script: Iterable[Intervention] = ()
-    ) -> Continuation:
-        return self._around(Driver(self.model, settings, given, self._driver.dispatcher, script))
+    def _sibling(self, settings: Settings, given: History, script: Iterable[Intervention] = ()) -> Continuation:
+        return self._around(Driver(self.model, settings, given, copy.copy(self._driver.dispatcher), script))
 
     @property
     def model(self) -> Model:
@@ -135,7 +137,7 @@ class Continuation:
     @property
     def settings(self) -> Settings:
         """The arguments, with their defaults filled in and every tuning applied."""
-        return self._driver.settings
+        return self._driver.record.settings
 
     @property
     def current(self) -> Knobs:
@@ -145,25 +147,47 @@ class Continuation:
     @property
     def scale(self) -> tuple[float, Vector]:
         """``(p_scale, x_scale)``, the units of ``ds`` and ``sigma`` at the last point."""
-        nodes = self._driver.nodes
-        return paired(
-            nodes[-1].scale if nodes else first_scale(self.model, self.settings), self.settings.vector
-        )
+        nodes = self._driver.record.nodes
+        return paired(nodes[-1].scale if nodes else first_scale(self.model, self.settings), self.settings.vector)
 
     @property
     def interventions(self) -> tuple[Intervention, ...]:
         """Every call of `tune` and `rewind`, in the order in which they took effect."""
-        return self._driver.journal.entries
+        return self._driver.record.journal.entries
+
+    @property
+    def executor(self) -> Any:
+        """Where the model runs. Set it to replace an executor that has failed; the numbers stay the same."""
+        return self._driver.dispatcher.executor
+
+    @executor.setter
+    def executor(self, executor: Any) -> None:
+        self._driver.dispatcher.executor = checked_executor(executor)
+
+    @property
+    def checkpoint(self) -> Path | None:
+        """The file that is written after every point. Set it to write elsewhere, or to None to stop writing."""
+        return self._checkpoint
+
+    @checkpoint.setter
+    def checkpoint(self, path: str | os.PathLike[str] | None) -> None:
+        if path is None:
+            self._checkpoint, self._driver.on_point = None, lambda driver: None
+        else:
+            from .storage import Checkpoint
+
+            checkpoint = Checkpoint(path, self._driver.identity)
+            self._checkpoint, self._driver.on_point = checkpoint.path, checkpoint.write
 
     @property
     def branch(self) -> Branch:
         """The results so far."""
-        with self._driver.journal.lock:
-            nodes, settings, stop_reason = self._driver.nodes, self.settings, self._driver.stop_reason
+        record = self._driver.record
+        nodes, settings = record.nodes, record.settings
         return Branch(
             tuple(node.point for node in nodes),
             tuple(special for node in nodes for special in node.specials),
-            stop_reason,
+            record.stop_reason,
             str(self.model.parameter),
             labels(self.model, settings),
             settings.vector,
@@ -176,7 +200,7 @@ class Continuation:
 
     def snapshot(self) -> Snapshot | None:
         """Picture the latest ensemble, if there is one."""
-        bench, nodes = self._driver.bench, self._driver.nodes
+        bench, nodes = self._driver.bench, self._driver.record.nodes
         if bench is None or (latest := bench.latest) is None:
             return nodes[-1].point.snapshot if nodes else None
         return self.model.snapshot(latest.states, latest.x[-1].reshape(-1, *np.shape(self.settings.start[1])))
@@ -214,9 +238,7 @@ class Continuation:
                     # A branch has no known length, so the bar shows where p is between its bounds.
                     travelled = event.p - low if self.settings.direction > 0 else high - event.p
                     bar.n = round(1000 * travelled / (high - low))
-                    bar.set_description_str(
-                        f"{event.index + 1} points, {label} = {event.p:.5g}", refresh=False
-                    )
+                    bar.set_description_str(f"{event.index + 1} points, {label} = {event.p:.5g}", refresh=False)
                 elif isinstance(event, Progress):
                     bar.set_postfix_str(event.activity, refresh=event.activity.startswith("compiling"))
                 bar.update(0)
@@ -234,28 +256,45 @@ class Continuation:
             self._driver.tune(changes)
 
     def rewind(self, n: int = 1) -> None:
-        """Drop the last ``n`` points and the one in progress, to redo them with new random numbers."""
-        with self._driver.lock:
-            self._driver.rewind(n)
-            self._driver.journal.script.clear()
+        """Drop the last ``n`` points and the one in progress, to redo them with new random numbers.
+
+        Tunings stay in force, and a replay leaves its script. It may be called from any thread. Microstates are
+        kept for the last ten points, or fewer if they are large; further back, structure lifting starts afresh.
+        """
+        self._driver.rewind(n)
 
     def replay(self) -> Continuation:
         """Return a fresh run that repeats this one, with every intervention at the same place."""
-        driver = self._driver
-        return self._sibling(driver.initial, driver.given, [*driver.journal.entries, *driver.journal.script])
+        driver, journal = self._driver, self._driver.record.journal
+        if driver.given is None:
+            raise NotSavedError(
+                "this run began from a state= that was not an array, so its file left that out; "
+                "run.script() gives the Python that repeats the run from your own copy"
+            )
+        return self._sibling(driver.initial, driver.given, journal.entries + journal.script)
 
     def script(self) -> str:
         """Return Python that repeats this run."""
-        driver = self._driver
-        return replay_script(self.model, driver.initial, bool(driver.given), self.interventions)
+        driver, journal = self._driver, self._driver.record.journal
+        has_state = driver.given is None or len(driver.given) > 0
+        return replay_script(self.model, driver.initial, has_state, journal.entries + journal.script)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the run to an HDF5 file for `load`. It may be called from any thread, at any time.
+
+        A file that is already there is replaced, but only once the new one is complete.
+        """
+        from .storage import save
+
+        save(self._driver, path, self._checkpoint)
 
     def spawn(self, start: tuple[float, Any] | None = None, direction: int | None = None) -> Continuation:
         """Return a new run with this one's model and settings, from another ``start`` or in another ``direction``."""
         if start is None:
-            settings = self._derived(direction=direction or self.settings.direction)
+            settings = self._derived(direction=self.settings.direction if direction is None else direction)
             if settings.heading is not None and settings.direction != self.settings.direction:
                 settings = self._derived(heading=(-settings.heading[0], np.negative(settings.heading[1])))
-            return self._sibling(settings, self._driver.given)
+            return self._sibling(settings, self._driver.given or ())
         return self._sibling(self._derived(start=start, direction=direction, heading=None), ())
 
     def switch(self, k: int, side: int = 1) -> Continuation:
@@ -268,10 +307,8 @@ class Continuation:
             raise IndexError(f"there is no special point {k}: the branch has {len(specials)}")
         special: SpecialPoint = specials[int(k)]
         if special.kind != "branch":
-            raise ValueError(
-                f"special point {k} is a {special.kind}; only at a branch point does another cross"
-            )
-        node = self._driver.nodes[special.found_at]
+            raise ValueError(f"special point {k} is a {special.kind}; only at a branch point does another cross")
+        node = self._driver.record.nodes[special.found_at]
         heading = paired(one_of("side", side, (1, -1)) * special.crossing, self.settings.vector)
         p = float(np.clip(special.p, *self.settings.bounds))
         x = np.clip(special.x, *(limit if self.settings.vector else limit[0] for limit in self._limits()))
@@ -290,16 +327,60 @@ class Continuation:
                 arguments[f"{name}_max"] = max(arguments[f"{name}_max"], value)
         settings = resolve(self.model, arguments)
         place = repr((settings.start, settings.direction, settings.heading)).encode()
-        return replace(
-            settings, seed=int(np.random.SeedSequence([settings.seed, *place]).generate_state(1)[0])
-        )
+        return replace(settings, seed=int(np.random.SeedSequence([settings.seed, *place]).generate_state(1)[0]))
 
     def __repr__(self) -> str:
-        return (
-            f"<Continuation of {self.model!r} by the {self.settings.method} method: {repr(self.branch)[9:]}"
-        )
+        return f"<Continuation of {self.model!r} by the {self.settings.method} method: {repr(self.branch)[9:]}"
 
     def _repr_html_(self) -> str:
         from .reprs import run_html
 
         return run_html(self)
+
+
+def load(
+    path: str | os.PathLike[str],
+    model: Model | None = None,
+    *,
+    tau: Schedule | Sequence[Schedule] | None = None,
+    M: Schedule | Sequence[Schedule] | None = None,
+    sigma: Schedule | Sequence[Schedule] | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | bool | None = None,
+) -> Continuation:
+    """Read a run that `Continuation.save` or ``checkpoint=`` wrote. It goes on as the saved one would have.
+
+    A file holds no code. Without your own model and schedules, the branch can be read but the run cannot go on.
+
+    Parameters
+    ----------
+    path
+        The file.
+    model
+        Your own model. A built-in one is rebuilt from the file.
+    tau, M, sigma
+        The run's schedules. If a knob has had several, give the last, or a list of all for `Continuation.replay`.
+    workers, executor
+        As in `Continuation`.
+    checkpoint
+        By default a checkpoint goes on being written, and a file from ``save`` is left alone. True writes to
+        ``path`` after every point, False to nothing, and another path to that new file.
+
+    Raises
+    ------
+    ValueError
+        If the file is not a saved run, is damaged, or is of a newer format.
+    """
+    from .storage import Checkpoint, read
+
+    driver, was_checkpoint = read(path, model, {"tau": tau, "M": M, "sigma": sigma})
+    driver.dispatcher = Dispatcher(driver.model, workers, executor)
+    run = Continuation._around(driver)
+    if checkpoint is None and was_checkpoint:
+        # Not checked for writing yet: a checkpoint in a read-only archive must still open.
+        own = Checkpoint(path, driver.identity, check=False)
+        run._checkpoint, driver.on_point = own.path, own.write
+    elif checkpoint is not None and checkpoint is not False:
+        run.checkpoint = path if checkpoint is True else checkpoint
+    return run

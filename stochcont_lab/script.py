@@ -18,9 +18,7 @@ class _Name(str):
         return str(self)
 
 
-def replay_script(
-    model: Model, settings: Settings, has_state: bool, interventions: Sequence[Intervention]
-) -> str:
+def replay_script(model: Model, settings: Settings, has_state: bool, interventions: Sequence[Intervention]) -> str:
     """Return the source. What cannot be written out (a user's model, a schedule, a state) appears as a name."""
     needed: dict[str, str] = {}
 
@@ -45,9 +43,7 @@ def replay_script(
         arguments.append("state=state")
     if interventions:
         plain = [replace(i, changes={k: source(k, v) for k, v in i.changes.items()}) for i in interventions]
-        arguments.append(
-            "interventions=[\n" + "".join(f"        scl.{entry!r},\n" for entry in plain) + "    ]"
-        )
+        arguments.append("interventions=[\n" + "".join(f"        scl.{entry!r},\n" for entry in plain) + "    ]")
     lines += ["", *(f"# Define {name} first: {what}." for name, what in needed.items())]
     lines += [
         "run = scl.Continuation(",

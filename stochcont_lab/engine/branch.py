@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,8 +59,7 @@ class Branch:
         """Return the points as a table, one row each."""
         errors = [f"{name}_se" for name in self.x_columns]
         rows = [
-            [q.p, *_parts(q.x), q.p_se, *_parts(q.x_se), *(getattr(q, name) for name in _COLUMNS)]
-            for q in self.points
+            [q.p, *_parts(q.x), q.p_se, *_parts(q.x_se), *(getattr(q, name) for name in _COLUMNS)] for q in self.points
         ]
         return pd.DataFrame(rows, columns=["p", *self.x_columns, "p_se", *errors, *_COLUMNS])
 
@@ -67,6 +68,29 @@ class Branch:
         """The folds, branch points and Hopf points as a table."""
         rows = [[s.kind, s.p, s.p_se, *_parts(s.x)] for s in self.specials]
         return pd.DataFrame(rows, columns=["kind", "p", "p_se", *self.x_columns])
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write `to_frame` as CSV in UTF-8, with each point's number before it and the model's labels after it."""
+        from ..export import write_csv
+
+        write_csv(self, path)
+
+    def save_figure(self, path: str | os.PathLike[str], *others: Any, **options: Any) -> None:
+        """Draw the diagram for print, as PDF, SVG or PNG according to ``path``. It needs matplotlib.
+
+        ``others`` are more runs or branches to draw. The options are ``overlays``, ``labels``, ``component`` and
+        ``title`` as in `plots.diagram`; ``xlabel`` and ``ylabel``, which may hold ``$math$``; ``size`` in
+        inches; and ``dpi``.
+        """
+        from ..export import write_figure
+
+        write_figure(path, self, *others, **options)
+
+    def save_html(self, path: str | os.PathLike[str], *others: Any, **options: Any) -> None:
+        """Write the diagram as one page that needs no network. The arguments are those of `plots.save_html`."""
+        from ..plots import save_html
+
+        save_html(path, self, *others, **options)
 
     def __repr__(self) -> str:
         flagged = sum(point.status != "ok" for point in self.points)

@@ -78,9 +78,7 @@ class Job:
     def _states(self, model: Model, name: str, *arguments: Any) -> States:
         states = self._call(model, name, *arguments)
         if np.shape(states)[:1] != self.p.shape:
-            raise ModelError(
-                f"{name} must return {len(self.p)} states along the first axis, not {np.shape(states)}"
-            )
+            raise ModelError(f"{name} must return {len(self.p)} states along the first axis, not {np.shape(states)}")
         return states
 
     def _observables(self, model: Model) -> Floats:

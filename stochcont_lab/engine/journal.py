@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-import threading
-from collections import deque
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
+
+from .limits import whole
+from .model import Model
+from .settings import Settings, tuned
 
 
 @dataclass(frozen=True)
@@ -33,16 +35,32 @@ class Intervention:
     rewind: int | None = None
     afresh: bool = False
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "changes", dict(self.changes))
+        for name in ("point", "tick", *(() if self.rewind is None else ("rewind",))):
+            object.__setattr__(self, name, whole(name, getattr(self, name), 0))
+        if self.rewind is not None and self.changes:
+            raise ValueError("an intervention either tunes or rewinds, not both")
+        if (self.rewind or 0) > self.point:
+            raise ValueError(f"cannot rewind {self.rewind} points: the run has {self.point}")
+
     def __repr__(self) -> str:
-        given = [
-            f"{name}={value!r}" for name in ("changes", "tick", "afresh") if (value := getattr(self, name))
-        ]
+        given = [f"{name}={value!r}" for name in ("changes", "tick", "afresh") if (value := getattr(self, name))]
         rewind = [] if self.rewind is None else [f"rewind={self.rewind}"]
         return f"Intervention({', '.join([f'point={self.point}', *rewind, *given])})"
 
 
+def folded(model: Model, settings: Settings, entries: Iterable[Intervention]) -> Settings:
+    """Apply the tunings among ``entries`` to ``settings``, in order."""
+    for entry in entries:
+        if entry.changes:
+            settings = tuned(model, settings, entry.changes)
+    return settings
+
+
+@dataclass(frozen=True)
 class Journal:
-    """Interventions in the order in which they take effect. ``lock`` guards it against other threads.
+    """Interventions in the order in which they take effect. Each method returns a new journal.
 
     Attributes
     ----------
@@ -53,57 +71,53 @@ class Journal:
     script
         Those that a replay has yet to reach.
     point, tick
-        Where the run is. A point that is begun again after an interruption passes the same ticks again.
+        Where the run is; tick 0 means that the point is not begun. A point that is begun again after an
+        interruption passes the same ticks again.
+    rewinds
+        How many of ``closed`` are rewinds.
     """
 
-    def __init__(self, script: Iterable[Intervention] = ()) -> None:
-        self.lock = threading.RLock()
-        self.closed: list[Intervention] = []
-        self.open: list[Intervention] = []
-        self.script = deque(script)
-        self.point = self.tick = 0
+    closed: tuple[Intervention, ...] = ()
+    open: tuple[Intervention, ...] = ()
+    script: tuple[Intervention, ...] = ()
+    point: int = 0
+    tick: int = 0
+    rewinds: int = 0
 
     @property
     def entries(self) -> tuple[Intervention, ...]:
-        with self.lock:
-            return (*self.closed, *self.open)
+        return self.closed + self.open
 
-    @property
-    def rewinds(self) -> int:
-        return sum(entry.rewind is not None for entry in self.closed)
+    def due(self, tick: int) -> Intervention | None:
+        """Return the next scripted intervention, if the run has come to it."""
+        if self.script and (self.script[0].point, self.script[0].tick) <= (self.point, tick):
+            return self.script[0]
+        return None
 
-    def tune(self, changes: Mapping[str, Any]) -> None:
-        with self.lock:
-            self.open.append(Intervention(self.point, dict(changes), self.tick))
+    def tune(self, changes: Mapping[str, Any]) -> Journal:
+        return replace(self, open=(*self.open, Intervention(self.point, changes, self.tick)))
 
-    def follow_script(self, tick: int) -> Intervention | None:
-        """Take over the scripted tunings that are due, and return the scripted rewind if one is."""
-        with self.lock:
-            while self.script and (self.script[0].point, self.script[0].tick) <= (self.point, tick):
-                if self.script[0].rewind is not None:
-                    return self.script[0]
-                self.open.append(replace(self.script.popleft(), point=self.point, tick=tick))
-            return None
+    def follow_script(self, tick: int) -> Journal:
+        """Take over the scripted tunings that are due, up to the first rewind."""
+        journal = self
+        while (entry := journal.due(tick)) is not None and entry.rewind is None:
+            journal = replace(journal.tune(entry.changes), script=journal.script[1:])
+        return journal
 
-    def read(self, tick: int) -> list[Mapping[str, Any]]:
-        """Return the changes that take effect at ``tick``."""
-        with self.lock:
-            self.follow_script(tick)
-            self.tick = max(self.tick, tick + 1)
-            return [entry.changes for entry in self.open if entry.tick == tick]
+    def reach(self, tick: int) -> Journal:
+        """Note that the engine reads its settings at ``tick``. Later tunings wait for the next."""
+        return self if tick < self.tick else replace(self.follow_script(tick), tick=tick + 1)
 
-    def accept(self) -> None:
+    def accept(self) -> Journal:
         """Close the point in progress. Tunings that came after its last cloud pass to the next."""
-        with self.lock:
-            self.closed += [entry for entry in self.open if entry.tick < self.tick]
-            self._begin(self.point + 1, [entry for entry in self.open if entry.tick >= self.tick])
+        read = [entry for entry in self.open if entry.tick < self.tick]
+        return self._begin(self.point + 1, read, self.open[len(read) :])
 
-    def rewind(self, n: int, afresh: bool) -> None:
+    def rewind(self, n: int, afresh: bool) -> Journal:
         """Abandon the point in progress and ``n`` before it. Its tunings pass to the point that is next."""
-        with self.lock:
-            self.closed.append(Intervention(self.point, rewind=n, afresh=afresh))
-            self._begin(self.point - n, self.open)
+        entry = Intervention(self.point, rewind=n, afresh=afresh)
+        return replace(self._begin(self.point - n, [entry], self.open), rewinds=self.rewinds + 1)
 
-    def _begin(self, point: int, carried: list[Intervention]) -> None:
-        self.point, self.tick = point, 0
-        self.open = [replace(entry, point=point, tick=0) for entry in carried]
+    def _begin(self, point: int, closing: list[Intervention], carried: Iterable[Intervention]) -> Journal:
+        opening = tuple(replace(entry, point=point, tick=0) for entry in carried)
+        return replace(self, closed=(*self.closed, *closing), open=opening, point=point, tick=0)
