@@ -49,6 +49,12 @@ def hill_switch(noise=0.002):
     return sde(lambda x, p: p + 3 * x**4 / (16 + x**4) - x, noise, dt=0.1)
 
 
+def hill_folds():
+    x = np.linspace(0.5, 4, 100_001)
+    p = x - 3 * x**4 / (16 + x**4)
+    return [p[x < 2].max(), p[x > 2].min()]
+
+
 @numba.njit(cache=True)
 def _schlogl(n, p, tau, volume, rng):
     t = 0.0

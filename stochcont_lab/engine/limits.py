@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import numbers
 import os
+import sys
 from collections.abc import Collection
 from typing import Any
 
@@ -15,7 +15,7 @@ def real(name: str, value: Any) -> float:
     """Return ``value`` as a finite float, or refuse it by name."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    if not math.isfinite(value):
+    if not abs(value) <= sys.float_info.max:
         raise ValueError(f"{name} must be finite, not {value!r}")
     return float(value)
 
@@ -29,7 +29,8 @@ def positive(name: str, value: Any) -> float:
 
 def whole(name: str, value: Any, least: int = 1) -> int:
     """Return ``value`` as an integer of at least ``least``, or refuse it by name."""
-    if real(name, value) != int(value) or value < least:
+    real(name, value)
+    if value != int(value) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
 

@@ -88,7 +88,7 @@ def fit_power_law(
         float(se[1]),
         float(amplitude * size / abs(span) ** exponent),
         float(correction / abs(span)),
-        chi2 / freedom,
+        float(chi2 / freedom),
         len(p) - first,
         (float(min(p[first], near)), float(max(p[first], near))),
     )

@@ -21,7 +21,7 @@ from .survey import Survey, healing_time
 
 NOISY_TOL = 2e-3
 EXACT_TOL = 1e-6
-MAX_ROUNDS = 160
+MAX_ROUNDS = 250
 MAX_ESCAPED = 0.15  # of the replicas
 _NEWTON_STEPS = 25
 _DRIFT = 3.0  # standard errors

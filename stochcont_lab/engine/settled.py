@@ -210,9 +210,9 @@ def _estimate(bench: Bench, aim: Aim, cloud: Survey, settled: Settled) -> Estima
 
 def _prepare_next(bench: Bench, aim: Aim, cloud: Survey, settled: Settled, free: bool) -> Steps[None]:
     """Make the small corrections that were not worth another cloud, for the next point."""
-    spectrum = settled.jacobian.spectrum
-    if spectrum.pace > 0.5 and spectrum.unstable is not None:
-        bench.remember(firm_tau=spectrum.tau / min(spectrum.pace, 2))
+    spectrum, firm_before = settled.jacobian.spectrum, bench.memory.firm_tau
+    if (free or spectrum.pace > 0.5) and spectrum.unstable is not None:
+        bench.remember(firm_tau=spectrum.tau / float(np.clip(spectrum.pace, 0.2, 2)))
     if spectrum.label == "unstable":
         bench.remember(escape_rate=0.0)
     wishes = {
@@ -220,6 +220,8 @@ def _prepare_next(bench: Bench, aim: Aim, cloud: Survey, settled: Settled, free:
         "M": wanted_M(bench, cloud, _tangent(aim, cloud), free),
         "tau": wanted_tau(bench, cloud, spectrum, free),
     }
+    if free and firm_before and (slowing := bench.memory.firm_tau / firm_before) > 1.3:
+        wishes["tau"] = (wishes["tau"][0] * min(slowing, 2), "relaxation is slowing down from point to point")
     for name, (wanted, reason) in wishes.items():
         if not 0.85 < wanted / getattr(bench.knobs, name) < 1.15:
             yield from bench.adjust(name, wanted, reason)
