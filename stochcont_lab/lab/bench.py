@@ -57,6 +57,11 @@ class Bench:
         return [track for track in self.tracks if track.axes == self.active.axes]
 
     @property
+    def labels(self) -> list[str] | None:
+        """Their names for the legend. A single run needs none."""
+        return [track.label for track in shown] if len(shown := self.shown) > 1 else None
+
+    @property
     def span(self) -> tuple[float, float]:
         """The range of p that those runs can cover."""
         lows, highs = zip(*(track.run.settings.bounds for track in self.shown), strict=True)

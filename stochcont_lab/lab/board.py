@@ -46,9 +46,8 @@ class Board:
         bench, worker = self._bench, self._bench.active.worker
         if self._layout != (*bench.active.axes, bench.component):
             self.widget.replace(self._build())
-        shown = bench.shown
-        branches = [track.run.branch for track in shown]
-        labels = [track.label for track in shown] if len(shown) > 1 else None
+        branches = [track.run.branch for track in bench.shown]
+        labels = bench.labels
         run, branch = worker.run, worker.run.branch
         with self.widget.frame():
             contents = [(b.points, b.specials) for b in branches]

@@ -173,9 +173,6 @@ class Lab:
         with self._lock:
             if self._ready:
                 self._bench.catch_up()
-                for track in self._bench.tracks:
-                    if track.worker.reports:
-                        self._notices[1].say(track.worker.reports.pop())
                 for part in (*self._parts, self._pages[self._tabs.selected_index or 0]):
                     part.refresh()
 

@@ -7,7 +7,9 @@ from pathlib import Path
 
 import ipywidgets as widgets
 
-from ..plots import save_html
+from .. import load
+from ..engine.missing import MissingModel
+from ..files import located, write_whole
 from .bench import Bench
 from .parts import Guard, button, row, styled
 from .presets import script_of
@@ -15,9 +17,9 @@ from .presets import script_of
 _EXPORTS = {
     "CSV": (".csv", "Write the points of the active branch as a table"),
     "HTML": (".html", "Write the whole diagram as one interactive page that works offline"),
-    "PDF": (".pdf", "Write the active branch as a figure for a paper"),
-    "SVG": (".svg", "Write the active branch as a figure to edit"),
-    "PNG": (".png", "Write the active branch as an image"),
+    "PDF": (".pdf", "Write the whole diagram as a figure for a paper"),
+    "SVG": (".svg", "Write the whole diagram as a figure to edit"),
+    "PNG": (".png", "Write the whole diagram as an image"),
     "Script": (".py", "Write the Python that replays the active branch, with all that was done by hand"),
 }
 _SUFFIXES = {".h5", ".hdf5", *(suffix for suffix, _ in _EXPORTS.values())}
@@ -52,34 +54,31 @@ class FilesTab:
         if path.exists() and path != warned:
             self._warned = path
             raise ValueError(f"{path} exists. Press the button again to replace it, or change the name.")
-        wrote = f"Wrote {path.resolve()}"
         if suffix == ".h5":
-
-            def save() -> str:
-                run.save(path)
-                return wrote
-
-            return bench.active.worker.between_events(save) or "Saving when the model's current call returns…"
-        if suffix == ".csv":
+            run.save(path)
+        elif suffix == ".csv":
             run.branch.to_csv(path)
         elif suffix == ".py":
-            path.write_text(script_of(run), encoding="utf-8")
-        elif suffix == ".html":
-            shown = bench.shown
-            labels = [track.label for track in shown] if len(shown) > 1 else None
-            runs = [track.run for track in shown]
-            save_html(path, *runs, overlays=bench.overlays, labels=labels, component=bench.component)
+            write_whole(located(path), script_of(run).encode())
         else:
-            run.branch.save_figure(path)
-        return wrote
+            first, *others = (track.run.branch for track in bench.shown)
+            write = first.save_html if suffix == ".html" else first.save_figure
+            write(path, *others, overlays=bench.overlays, labels=bench.labels, component=bench.component)
+        return f"Wrote {located(path)}"
 
     def _open(self) -> str:
-        path = self._path(".h5")
-        from .. import load
-
-        run = load(path)
-        self._bench.add(run, path.stem)
-        return f"Opened {path.resolve()}, with {len(run.branch)} points"
+        bench, path = self._bench, self._path(".h5")
+        run, remark = load(path), ""
+        if isinstance(run.model, MissingModel):
+            # A file holds no code, but the user's model may well be in this dashboard.
+            axes, name = (run.branch.parameter, run.branch.observables), repr(run.model)
+            lenders = [t for t in (bench.active, *bench.tracks) if (t.axes, repr(t.run.model)) == (axes, name)]
+            lender = next((t for t in lenders if not isinstance(t.run.model, MissingModel)), None)
+            remark = " To go on with it, use lab.add(scl.load(path, model=your_model))."
+            if lender is not None:
+                run, remark = load(path, model=lender.run.model), f" It will go on with the model of {lender.label}."
+        bench.add(run, path.stem)
+        return f"Opened {located(path)}, with {len(run.branch)} points.{remark}"
 
     def refresh(self) -> None:
         """Nothing here depends on the run."""

@@ -5,12 +5,13 @@ from __future__ import annotations
 import html
 import math
 from collections.abc import Callable
-from importlib.resources import files
 from typing import Any
 
 import anywidget
 import ipywidgets as widgets
 import traitlets
+
+from ..plots.style import asset
 
 # Wraps what a control does, so that it runs under the dashboard's lock, shows its errors, and ends in a redraw.
 Guard = Callable[[Callable[[], Any]], None]
@@ -19,8 +20,8 @@ Guard = Callable[[Callable[[], Any]], None]
 class Shell(anywidget.AnyWidget):
     """Brings the dashboard's style sheet, and reports which control the user has a hand on."""
 
-    _esm = files(__package__).joinpath("lab.js").read_text(encoding="utf-8")
-    _css = files(__package__).joinpath("lab.css").read_text(encoding="utf-8")
+    _esm = asset("lab.js", "stochcont_lab.lab")
+    _css = asset("lab.css", "stochcont_lab.lab")
     held = traitlets.Unicode().tag(sync=True)
 
 

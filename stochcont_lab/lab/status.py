@@ -49,8 +49,10 @@ def point_html(bench: Bench, point: Point) -> str:
     """Give the numbers of the point that the user tapped."""
     parameter, observables = bench.active.axes
     x, x_se = (component_of(value, bench.component) for value in (point.x, point.x_se))
-    return f"<b>Point {point.index}</b> " + escape(
-        f"{parameter} = {with_error(point.p, point.p_se)}, "
-        f"{observables[bench.component]} = {with_error(x, x_se)}, {point.stability}, {point.status}; "
-        f"τ = {point.tau:.4g}, M = {point.M}, σ = {point.sigma:.3g}"
-    )
+    facts = [
+        f"{parameter} = {with_error(point.p, point.p_se)}",
+        f"{observables[bench.component]} = {with_error(x, x_se)}",
+        f"{point.stability}, {point.status}",
+        f"τ = {point.tau:.4g}, M = {point.M}, σ = {point.sigma:.3g}",
+    ]
+    return f"<b>Point {point.index}</b> " + " ".join(f'<span class="scl-fact">{escape(fact)}</span>' for fact in facts)

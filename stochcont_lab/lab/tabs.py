@@ -33,6 +33,10 @@ class SettingsTab:
         self._ds = entry("ds", "The longest step along the branch", guard, partial(self._tune, "ds"))
         self._n_fit = entry("N_fit", "How many points make a cloud", guard, partial(self._tune, "n_fit"))
         self._tol = entry("tol", "The error wanted, in units of the observable", guard, partial(self._tune, "tol"))
+        self._bounds = [
+            entry("a bound", f"The {word} value of the parameter", guard, partial(self._bound, end))
+            for end, word in enumerate(("lowest", "highest"))
+        ]
         orders = widgets.Dropdown(tooltip="The order of lifting: how many earlier states a new one is made from")
         self._lifting = Bound(orders, guard, partial(self._tune, "lifting"))
         pauses = [
@@ -42,11 +46,17 @@ class SettingsTab:
         self.widget = row(
             row("ds", self._ds.widget, "N_fit", self._n_fit.widget, "tol", self._tol.widget, kind="group"),
             row("lifting", orders, kind="group"),
+            row("bounds", *(bound.widget for bound in self._bounds), kind="group"),
             row("Stop", *(pause.widget for pause in pauses), kind="group"),
         )
 
     def _tune(self, name: str, value: float) -> None:
         self._bench.active.run.tune(**{name: value})
+
+    def _bound(self, end: int, value: float) -> None:
+        run = self._bench.active.run
+        low, high = run.settings.bounds
+        run.tune(bounds=(low, value) if end else (value, high))
 
     def _pause_at(self, name: str, wanted: bool) -> None:
         (self._bench.pause_at.add if wanted else self._bench.pause_at.discard)(name)
@@ -57,6 +67,8 @@ class SettingsTab:
         self._ds.show(_text(settings.ds))
         self._n_fit.show(_text(settings.n_fit))
         self._tol.show(_text(settings.tol, self._bench.component))
+        for box, bound in zip(self._bounds, settings.bounds, strict=True):
+            box.show(f"{bound:.6g}")
         most = int(min(getattr(run.model, "max_lifting", 0), max(4, settings.lifting)))
         orders = sorted({*range(most + 1), settings.lifting})
         options = tuple((_LIFTINGS.get(n, f"{n}: from the last {n} states"), n) for n in orders)

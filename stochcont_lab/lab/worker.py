@@ -64,8 +64,7 @@ class Worker:
         self.error: BaseException | None = None
         self.note = ""
         self.busy = False
-        self.reports: deque[str | Exception] = deque(maxlen=1)
-        self._errands: deque[Callable[[], str | None]] = deque()
+        self._errands: deque[Callable[[], None]] = deque()
         self._pictured = 0.0
         self._lock = threading.Lock()
         self._thread: threading.Thread | None = None
@@ -98,21 +97,10 @@ class Worker:
             time.sleep(0.01)
         return True
 
-    def between_events(self, errand: Callable[[], str | None]) -> str | None:
-        """Do what has to wait for the model's current call, without making the caller wait too.
-
-        If the run is busy, the errand's message or error comes later, in ``reports``.
-        """
-        with self._lock:
-            if self.busy:
-                self._errands.append(errand)
-                return None
-        return errand()
-
     def rewind_to(self, index: int) -> None:
         """Pause, and drop point ``index`` and all after it."""
         self.pause()
-        self.between_events(lambda: self._drop_from(index))
+        self._between_events(lambda: self._drop_from(index))
 
     def try_again(self) -> None:
         """Measure a new first cloud for the current point: the one in progress, or else the last accepted."""
@@ -124,8 +112,16 @@ class Worker:
             self._drop_from(index)
             self.fit, self.pending, self.trying, self.goal = shown, True, True, "fit"
 
-        self.between_events(restart)
+        self._between_events(restart)
         self.start("fit")
+
+    def _between_events(self, errand: Callable[[], None]) -> None:
+        """Do what has to wait for the model's current call, without making the caller wait too."""
+        with self._lock:
+            if self.busy:
+                self._errands.append(errand)
+                return
+        errand()
 
     def _drop_from(self, index: int) -> None:
         self.run.rewind(max(len(self.run.branch) - index, 0))
@@ -167,11 +163,7 @@ class Worker:
 
     def _pull(self) -> None:
         while self._errands:
-            try:
-                if report := self._errands.popleft()():
-                    self.reports.append(report)
-            except Exception as error:
-                self.reports.append(error)
+            self._errands.popleft()()
         if self.goal is None:
             return
         for event in self.run.events(progress=True):

@@ -55,7 +55,7 @@ class DiagramView:
             x_axis_label=plain(parameter),
             y_axis_label=plain(observable),
         )
-        fig.x_range.range_padding = 0.06
+        fig.x_range.range_padding, fig.min_border_top = 0.06, 6
         self.points = source(
             "points",
             "p x p_se x_se theta delta multiplier tau M sigma stability status branch row label marker colour face",
@@ -71,9 +71,9 @@ class DiagramView:
         self._span = source("span", "p x")
         self._key = source("key", "label p x marker colour face ps xs stroke dash")
         self._corner = "top_right"
-        self._draw_glyphs()
+        self._draw_glyphs(parameter, observable)
 
-    def _draw_glyphs(self) -> None:
+    def _draw_glyphs(self, parameter: str, observable: str) -> None:
         fig = self.figure
         fig.scatter("p", "x", source=self._span, size=0, alpha=0)
         fig.multi_line("p", "x", source=self._curves, color="colour", line_width=2, alpha=0.75)
@@ -90,7 +90,6 @@ class DiagramView:
             "size": 7,
         }
         dots = fig.scatter("p", "x", source=self.points, **look)
-        dots.nonselection_glyph = None
         fig.scatter("p", "x", source=self._flags, marker="x", color=RED, size=14, line_width=1.5)
         stars = fig.scatter("p", "x", source=self._specials, marker="star", color=style.AMBER, size=15)
         fig.text(
@@ -101,14 +100,14 @@ class DiagramView:
         self.dots = dots
         numbers = [
             ("point", "@row, @label"),
-            ("p", "@p{%.6g} ± @p_se{%.2g}"),
-            ("x", "@x{%.6g} ± @x_se{%.2g}"),
+            (parameter, "@p{%.6g} ± @p_se{%.2g}"),
+            (observable, "@x{%.6g} ± @x_se{%.2g}"),
             ("stability", "@stability, |μ| = @multiplier{%.3g}"),
             ("θ, Δ", "@theta{%.3g}, @delta{%.2g}"),
             ("τ, M, σ", "@tau{%.4g}, @M, @sigma{%.3g}"),
             ("status", "@status"),
         ]
-        fig.add_tools(_hover(dots, numbers), _hover(stars, [("kind", "@kind"), ("p", "@p{%.6g} ± @p_se{%.2g}")]))
+        fig.add_tools(_hover(dots, numbers), _hover(stars, [("kind", "@kind"), (parameter, "@p{%.6g} ± @p_se{%.2g}")]))
         # The legend has glyphs of its own, which lie nowhere, so that it can change without new renderers.
         samples = [
             fig.multi_line("ps", "xs", source=self._key, color="stroke", line_dash="dash", line_width=1.5),
@@ -127,6 +126,7 @@ class DiagramView:
             border_line_alpha=0,
         )
         fig.add_layout(self._legend)
+        style.lighten(fig)
 
     def draw(
         self,

@@ -19,6 +19,7 @@ class CloudView:
     def __init__(self, height: int = 260) -> None:
         self.figure = fig = style.blank("cloud", height, x_axis_label="u, across the branch", y_axis_label="G̃")
         fig.xaxis.ticker.desired_num_ticks = fig.yaxis.ticker.desired_num_ticks = 4
+        fig.axis.formatter = style.short_ticks(6)
         self._dots, self._line = source("cloud_points", "u g"), source("cloud_fit", "u g")
         self._old_dots, self._old_line = source("last_cloud_points", "u g"), source("last_cloud_fit", "u g")
         self._root = source("cloud_root", "root low high g")
@@ -29,6 +30,7 @@ class CloudView:
         fig.scatter("u", "g", source=self._dots, color=BLUE, size=5, alpha=0.85)
         fig.segment("low", "g", "high", "g", source=self._root, color=RED, line_width=3.5)
         fig.scatter("root", "g", source=self._root, marker="diamond", color=RED, size=11)
+        style.lighten(fig)
 
     def draw(self, fit: Fit | None, last: Fit | None = None, title: str = "") -> None:
         """Show ``fit``, with an earlier cloud ``last`` behind it in grey."""
@@ -40,7 +42,7 @@ class CloudView:
             bar = min(fit.delta, reach)
             roots.append((fit.root, fit.root - bar, fit.root + bar, 0.0))
         fill(self._root, roots)
-        numbers = "" if fit is None else f"θ = {fit.theta:.3g},  Δ = {fit.delta:.2g},  root {fit.root:.2g}"
+        numbers = "" if fit is None else f"θ = {fit.theta:.3g},  Δ = {fit.delta:.2g}"
         self.figure.title.text = plain(": ".join(filter(None, [title, numbers])) or "No cloud yet")
 
 

@@ -10,6 +10,7 @@ from bokeh.embed import file_html
 from bokeh.models import LayoutDOM
 from bokeh.resources import Resources
 
+from ..files import located, write_whole
 from .branches import diagram
 
 
@@ -40,5 +41,5 @@ def save_html(path: str | os.PathLike[str], *results: Any, title: str = "", **op
     figure = diagram(*results, title=title, **{"height": 560, **options})
     figure.update(max_width=1000, margin=16)
     resources = Resources(mode="inline", components=["bokeh"])
-    Path(path).write_text(file_html(figure, resources, title or "Bifurcation diagram"), encoding="utf-8")
+    write_whole(located(path), file_html(figure, resources, title or "Bifurcation diagram").encode("utf-8", "replace"))
     return Path(path)

@@ -21,15 +21,13 @@ from bokeh.core.serialization import Buffer, Serializer
 from bokeh.document import Document
 from bokeh.document.events import ModelChangedEvent
 
-
-def _asset(name: str) -> str:
-    return files("stochcont_lab.plots").joinpath(name).read_text(encoding="utf-8")
+from .style import asset
 
 
 class _BokehJS(anywidget.AnyWidget):
     """Sends BokehJS to the page once for all the panes of a kernel. It is never displayed."""
 
-    _esm = _asset("loader.js")
+    _esm = asset("loader.js")
     _code = traitlets.Bytes().tag(sync=True)
     _version = traitlets.Unicode(bokeh.__version__).tag(sync=True)
     _shared: ClassVar[_BokehJS | None] = None
@@ -55,8 +53,8 @@ class BokehPane(anywidget.AnyWidget):
         Called with the name of a data source and the row that the user selected in it.
     """
 
-    _esm = _asset("pane.js")
-    _css = _asset("pane.css")
+    _esm = asset("pane.js")
+    _css = asset("pane.css")
     _library = traitlets.Instance(_BokehJS).tag(sync=True, **ipywidgets.widget_serialization)
     _version = traitlets.Unicode(bokeh.__version__).tag(sync=True)
     _document = traitlets.Unicode().tag(sync=True)
@@ -97,8 +95,9 @@ class BokehPane(anywidget.AnyWidget):
 
     def _adopt(self, figures: Sequence[Any]) -> str:
         self._doc = Document()
-        for figure in figures:
-            self._doc.add_root(figure)
+        with self._doc.models.freeze():  # or each root would walk all the earlier ones again
+            for figure in figures:
+                self._doc.add_root(figure)
         self._models = set(self._doc.models)
         self._changed: set[tuple[Any, str]] = set()
         self._slots: dict[tuple[Any, str], str] = {}

@@ -43,6 +43,7 @@ class SnapshotView:
             background_fill_alpha=0,
         )
         fig.add_layout(self._bar, "right")
+        style.lighten(fig)
         self._shown: Snapshot | None = Snapshot()
 
     def draw(self, shot: Snapshot | None, title: str = "") -> None:

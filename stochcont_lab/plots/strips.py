@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from bokeh.layouts import row
-from bokeh.models import BasicTicker, CustomJSTickFormatter, HoverTool
+from bokeh.models import BasicTicker, CustomJSTicker, HoverTool
 
 from ..engine.events import Point
 from ..engine.journal import Intervention
@@ -32,15 +32,15 @@ class StripView:
         self._marks = source("interventions", "row text")
         self._bands = {name: source(f"{name}_band", "left right low high") for name in SYMBOLS}
         self.figures = [self._chart(name, height) for name in SYMBOLS]
+        for figure in self.figures[1:]:
+            figure.x_range = self.figures[0].x_range
 
     def _chart(self, name: str, height: int) -> Any:
         fig = style.blank(f"{name}_strip", height, title=SYMBOLS[name], y_axis_type="log")
         fig.title.text_font_size = "11px"
         fig.xaxis.ticker = BasicTicker(desired_num_ticks=3, min_interval=1)
-        fig.yaxis.ticker.desired_num_ticks = 3
-        fig.yaxis.formatter = CustomJSTickFormatter(
-            code="const t = Number(tick.toPrecision(3));return t < 1e-3 || t >= 1e5 ? t.toExponential() : String(t)"
-        )
+        fig.yaxis.ticker = CustomJSTicker(major_code=style.asset("log_ticks.js"))
+        fig.yaxis.formatter = style.short_ticks(3)
         fig.y_range.range_padding = 0.25
         fig.xgrid.visible = False
         fig.quad("left", "right", "high", "low", source=self._bands[name], color=style.GREEN, alpha=0.16)
@@ -54,6 +54,7 @@ class StripView:
             HoverTool(renderers=[dots], tooltips=numbers, formatters={f"@{name}": "printf"}, mode="vline", limit=1),
             HoverTool(renderers=[marks], tooltips=[("by hand", "@text")]),
         )
+        style.lighten(fig)
         return fig
 
     def draw(self, result: Any) -> None:

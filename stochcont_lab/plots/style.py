@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable, Sequence
+from importlib.resources import files
 from typing import Any
 
 import numpy as np
-from bokeh.models import ColumnDataSource
+from bokeh.models import ColumnDataSource, CustomJSTickFormatter
 from bokeh.plotting import figure
 
 # Mid-tones after Okabe and Ito: apart for colour-blind readers, and legible on white and on black.
@@ -15,6 +16,11 @@ BLUE, VERMILION, GREEN, PURPLE = "#1f83d0", "#e0621b", "#12a37f", "#c068b4"
 AMBER, SKY, GREY, RED = "#d39a00", "#56b4e9", "#8a919c", "#e5384f"
 SERIES = (BLUE, VERMILION, GREEN, PURPLE, AMBER, SKY)
 CLEAR = "#00000000"
+
+
+def asset(name: str, package: str = "stochcont_lab.plots") -> str:
+    """Return the text of a script or style sheet that is shipped in ``package``."""
+    return files(package).joinpath(name).read_text(encoding="utf-8")
 
 
 def plain(text: object) -> str:
@@ -48,8 +54,22 @@ def blank(name: str, height: int, tools: str = "", **options: Any) -> Any:
         )
     for grid in fig.grid:
         grid.update(grid_line_color=GREY, grid_line_alpha=0.15)
-    fig.update(outline_line_color=GREY, outline_line_alpha=0.3, min_border_right=10)
+    fig.update(outline_line_color=GREY, outline_line_alpha=0.3, min_border_right=10, min_border_top=18)
     return fig
+
+
+def lighten(fig: Any) -> None:
+    """Drop the spare glyphs that Bokeh makes for selected and muted data. The page would update them all."""
+    for renderer in fig.renderers:
+        renderer.update(selection_glyph=None, nonselection_glyph=None, muted_glyph=None)
+
+
+def short_ticks(digits: int) -> CustomJSTickFormatter:
+    """Make tick labels such as 0.002 and 3e-5, which take less room than Bokeh's 2.000e-3."""
+    return CustomJSTickFormatter(
+        code=f"const t = Number(tick.toPrecision({digits})), size = Math.abs(t);"
+        "return (t && (size < 1e-3 || size >= 1e5) ? t.toExponential() : String(t)).replaceAll('-', '−')"
+    )
 
 
 def source(name: str, columns: str) -> ColumnDataSource:
