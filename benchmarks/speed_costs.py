@@ -1,6 +1,7 @@
 """Rows of speed.py on what a run costs: growth with size, waits, memory, and where the time goes."""
 
 import dataclasses
+import json
 import os
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import tempfile
 import time
 import tracemalloc
 from collections import Counter
+from pathlib import Path
 
 from speed_tools import Table, finish, in_turns, seconds, spread
 
@@ -61,21 +63,16 @@ def in_new_process(script, **environment):
     return float(subprocess.check_output(command, env=os.environ | environment, text=True))
 
 
-FIRST_NOTEBOOK = """
-import time
-import stochcont_lab as scl
-from stochcont_lab.models import Ising
-
-run = scl.Continuation(Ising(size=128), start=(1.8, 0.95), bounds=(1.5, 2.25), seed=1)
-start = time.perf_counter()
-{}
-print(time.perf_counter() - start)
-"""
+def first_notebook(statement):
+    """Return a script that makes the first notebook's run, and prints the time of ``statement``."""
+    notebook = json.loads((Path(__file__).resolve().parents[1] / "notebooks/01_start_here.ipynb").read_bytes())
+    setup = next("".join(cell["source"]) for cell in notebook["cells"] if cell["cell_type"] == "code")
+    return f"{setup}\nfrom time import perf_counter as now\nstart = now()\n{statement}\nprint(now() - start)"
 
 
 @WAITS.row("first-point", "the first notebook's first point, in a new process")
 def first_point(repeats):
-    script = FIRST_NOTEBOOK.format("run.step()")
+    script = first_notebook("run.step()")
     in_new_process(script)  # fills the cache, if it is cold
     return [spread([in_new_process(script) for _ in range(repeats)], " s"), "3 s"]
 
@@ -84,14 +81,14 @@ def first_point(repeats):
 def first_point_cold(repeats):
     with tempfile.TemporaryDirectory() as empty:
         return [
-            spread([in_new_process(FIRST_NOTEBOOK.format("run.step()"), NUMBA_CACHE_DIR=empty)], " s"),
+            spread([in_new_process(first_notebook("run.step()"), NUMBA_CACHE_DIR=empty)], " s"),
             "",
         ]
 
 
 @WAITS.row("first-branch", "the first notebook's whole branch, on all cores")
 def first_branch(repeats):
-    return [spread([in_new_process(FIRST_NOTEBOOK.format("list(run)"))], " s"), "60 s"]
+    return [spread([in_new_process(first_notebook("list(run)"))], " s"), "60 s"]
 
 
 PAPERS_RUN = """

@@ -4,11 +4,16 @@ import math
 import multiprocessing
 import random
 import statistics
+import sys
+import tempfile
+import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, closing
+from pathlib import Path
 
 import numpy as np
 from baselines import plain_etd2rk, textbook_active_ising
-from speed_tools import Table, finish, in_turns, spread
+from speed_tools import Table, finish, in_turns, seconds, spread
 
 import stochcont_lab as scl
 from stochcont_lab.models import ActiveIsing, Ising, SwiftHohenberg
@@ -17,9 +22,9 @@ from stochcont_lab.models.swift_hohenberg_kernel import longest_step
 SPEED = Table("Speed", ("what", "times as fast", "target", "ours", "the other"))
 
 
-def compare(ours, other, repeats, target, work=(1, 1), unit=None):
-    """Return the cells of a row. ``work`` is how much each side does in a call, counted in ``unit``."""
-    rates = np.divide(work, in_turns(ours, other, repeats))
+def cells(times, target, work=(1, 1), unit=None):
+    """Make a row from pairs of our time and the other's. ``work`` is what each side did, counted in ``unit``."""
+    rates = np.divide(work, times)
     medians = [statistics.median(side) for side in rates.T]
     sides = [f"{rate / 1e6:,.0f} million {unit}/s" if unit else f"{1 / rate:.2f} s" for rate in medians]
     return [spread(rates[:, 0] / rates[:, 1]), str(target), *sides]
@@ -50,7 +55,7 @@ def ising(repeats, cloud, size, target):
     peer.sweep(sweeps, temperature=2.2)
     ours(cloud | {"tau": 1})
     attempts = size**2 * math.prod(cloud.values()), size**2 * sweeps
-    return compare(ours, lambda: peer.sweep(sweeps, temperature=2.2), repeats, target, attempts, "attempts")
+    return cells(in_turns(ours, lambda: peer.sweep(sweeps, temperature=2.2), repeats), target, attempts, "attempts")
 
 
 @SPEED.row("active-ising", "active Ising, 100×100, ρ₀=3, against a textbook numba loop")
@@ -68,7 +73,7 @@ def active_ising(repeats):
 
     ours(1)
     textbook(1)
-    return compare(ours, textbook, repeats, 6, (attempts, attempts), "attempts")
+    return cells(in_turns(ours, textbook, repeats), 6, (attempts, attempts), "attempts")
 
 
 @SPEED.row("swift-2d-rough", "the same from white noise, for 32 steps", dim=2, replicas=16, steps=32, lift="lift")
@@ -92,7 +97,7 @@ def swift_hohenberg(repeats, dim, replicas, steps, noise=0.0, lift="initial"):
             model.evolve(start[block].copy(), p[block], steps * dt, rng)
 
     ours()
-    return compare(ours, lambda: plain_etd2rk(start, eps, dt, steps, noise, rng), repeats, 1)
+    return cells(in_turns(ours, lambda: plain_etd2rk(start, eps, dt, steps, noise, rng), repeats), 1)
 
 
 def ising_run(**options):
@@ -103,20 +108,49 @@ def ising_run(**options):
 @SPEED.row("cores", "a whole Ising run on two cores, against one")
 def cores(repeats):
     ising_run().step()
-    return compare(lambda: finish(ising_run(workers=2)), lambda: finish(ising_run(workers=1)), repeats, 1.7)
+    return cells(in_turns(lambda: finish(ising_run(workers=2)), lambda: finish(ising_run(workers=1)), repeats), 1.7)
 
 
 @SPEED.row("dashboard", "a whole Ising run with the dashboard attached, against without")
 def dashboard(repeats):
     def attached():
         lab = scl.Lab(ising_run())
-        lab.start()
-        lab.wait()
+        spent = seconds(lambda: (lab.start(), lab.wait()))
         lab.close()
+        return spent
 
     ising_run().step()
-    scl.Lab(ising_run()).close()
-    return compare(attached, lambda: finish(ising_run()), repeats, 0.9)
+    return cells([(attached(), seconds(lambda: finish(ising_run()))) for _ in range(repeats)], 0.9)
+
+
+@SPEED.row("dashboard-browser", "the same in JupyterLab, with Chromium drawing on the same cores")
+def dashboard_in_browser(repeats):
+    import playwright  # noqa: F401  (so that the row is skipped without it)
+
+    here = Path(__file__).resolve().parent
+    sys.path.append(str(here.parent / "tests"))
+    import labdriver
+
+    def pair(notebook):
+        notebook.run(0, "lab = scl.Lab(ising_run())\nlab")
+        labdriver.until(lambda: notebook.columns("points", "p"), "the dashboard")
+        time.sleep(1)  # for the first drawing
+        attached = notebook.value("seconds(lambda: (lab.start(), lab.wait()))")
+        labdriver.until(lambda: len(notebook.column("points", "p")) == notebook.value("len(lab.run.branch)"))
+        notebook.execute("lab.close()")
+        labdriver.until(lambda: not notebook.columns("points", "p"), "the dashboard to go")
+        return attached, notebook.value("seconds(lambda: finish(ising_run()))")
+
+    with ExitStack() as stack:
+        root = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        try:
+            browser = stack.enter_context(labdriver.chromium())
+        except labdriver.pytest.skip.Exception:
+            raise ModuleNotFoundError(name="Chromium") from None
+        address, token = stack.enter_context(labdriver.jupyterlab(root))
+        notebook = stack.enter_context(closing(labdriver.Notebook(browser, address, token, root / "work/speed.ipynb")))
+        notebook.execute(f"import sys; sys.path.append({str(here)!r}); from speed_ratios import *; ising_run().step()")
+        return cells([pair(notebook) for _ in range(repeats)], 0.9)
 
 
 def python_cusp():
@@ -134,12 +168,12 @@ def python_cusp():
 
 @SPEED.row("processes", "a pure-Python model on two processes, against one")
 def processes(repeats):
-    def drive(pool, max_points=2):
-        fixed = {"tau": 2.0, "M": 16, "n_fit": 8, "adapt": (), "tol": 0.01, "max_points": max_points}
+    def drive(pool):
+        fixed = {"tau": 2.0, "M": 8, "n_fit": 16, "adapt": (), "tol": 0.01, "max_points": 1}
         finish(scl.Continuation(python_cusp(), (0.0, 1.0), (0.0, 1.0), seed=1, executor=pool, **fixed))
 
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(2, spawn) as two, ProcessPoolExecutor(1, spawn) as one:
-        drive(two, 1)
-        drive(one, 1)
-        return compare(lambda: drive(two), lambda: drive(one), repeats, 1.6)
+        drive(two)
+        drive(one)
+        return cells(in_turns(lambda: drive(two), lambda: drive(one), repeats), 1.6)
