@@ -6,11 +6,12 @@ import pytest
 import stochcont_lab as scl
 from stochcont_lab.models import Ising
 
+ADAPTIVE = {"method": "paper", "ds": 0.4, "n_fit": 10, "tol": 0.02, "tau_max": 100, "workers": 1}
 BY_HAND = {"method": "paper", "adapt": (), "ds": 0.1, "n_fit": 64, "M": 1, "sigma": 0.05, "workers": 1}
 
 
-# The references are means over ten clouds from a separate implementation with binomial lifting. The first is
-# over two, and has the spread that 39 replicas give in place of 2.
+# The references are the mean and spread of ten clouds from a separate implementation. The first is the mean of
+# only two, so its spreads are scaled from the other rows.
 @pytest.mark.parametrize(
     ("tau", "M", "clouds", "theta", "theta_spread", "delta", "delta_spread"),
     [
@@ -51,10 +52,10 @@ def test_first_order_lifting_ends_nearer_the_critical_point_than_random_lifting(
     assert Ising.critical_temperature < min(first) < max(first) < min(random) - 0.03
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_random_lifting_holds_the_disordered_branch(seed):
-    adaptive = {"method": "paper", "ds": 0.4, "n_fit": 10, "tol": 0.02, "tau_max": 100, "workers": 1}
-    run = scl.Continuation(Ising(size=200), start=(3.4, 0.0), bounds=(1.4, 3.4), lifting=0, seed=seed, **adaptive)
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("settings", [ADAPTIVE, BY_HAND | {"tau": 100}], ids=["adaptive", "by hand"])
+def test_random_lifting_holds_the_disordered_branch(settings, seed):
+    run = scl.Continuation(Ising(size=200), start=(3.4, 0.0), bounds=(1.4, 3.4), lifting=0, seed=seed, **settings)
     points = run.run().to_frame()
     assert points.p.iloc[-1] == 1.4
     assert points.x.abs().max() < 0.02
