@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from html import escape
 
@@ -75,9 +76,9 @@ class Toolbar:
 
 
 class Knobs:
-    """τ, M and σ."""
+    """τ, M and σ. ``redraw`` is called when the user lets go of one, since it was not updated meanwhile."""
 
-    def __init__(self, bench: Bench, guard: Guard) -> None:
+    def __init__(self, bench: Bench, guard: Guard, redraw: Callable[[], None]) -> None:
         self._bench = bench
         self._knobs = {
             name: Knob(name, *words, guard, partial(self._set, name), partial(self._set_auto, name))
@@ -86,6 +87,7 @@ class Knobs:
         self._scaled_for: object = None
         self._spans: dict[str, tuple[float, float]] = {}
         self._shell = Shell()
+        self._shell.observe(lambda _: redraw(), "held")
         self.widget = row(*(knob.widget for knob in self._knobs.values()), self._shell, kind="knobs")
 
     def _set(self, name: str, value: float) -> None:

@@ -15,7 +15,7 @@ from .bench import Bench
 from .board import Board
 from .controls import Footer, Knobs, Status, Toolbar
 from .files import FilesTab
-from .notebook import Cell
+from .notebook import Cell, answer_while_busy
 from .parts import Notice, styled
 from .presets import Picker
 from .tabs import BranchesTab, OverlayTab, PythonTab, SettingsTab
@@ -57,7 +57,7 @@ class Lab:
             bench.release(bench.active)
             raise
 
-        above: list[Any] = [*pickers, Toolbar(bench, guard), Knobs(bench, guard)]
+        above: list[Any] = [*pickers, Toolbar(bench, guard), Knobs(bench, guard, self._refresh)]
         below: list[Any] = [Status(bench), Board(bench, guard), Footer(bench, guard)]
         self._parts = above + below
         self._pages: list[Any] = [
@@ -69,6 +69,8 @@ class Lab:
         self._tabs.observe(lambda _: tab_guard(lambda: None), "selected_index")
         column = [*(part.widget for part in above), notice.widget, *(part.widget for part in below)]
         self._widget = styled(widgets.VBox([*column, self._tabs, tab_notice.widget]), "lab")
+        for widget in _family(self._widget):
+            answer_while_busy(widget)
 
         self._cell = Cell(on_rerun=self._halt, after_any=self._refresh)
         for older in [lab for lab in Lab._open if lab._cell.was_rerun and lab._cell.id == self._cell.id]:
@@ -156,6 +158,8 @@ class Lab:
     def _act(self, notice: Notice, action: Callable[[], Any]) -> None:
         """Do what a control was asked to. An error would be lost in the kernel's log, so it is shown."""
         with self._lock:
+            if not self._ready:
+                return
             for other in self._notices:
                 other.say("")
             try:

@@ -45,6 +45,16 @@ class Cell:
             self._shell.events.unregister(*self._hooks.popitem())
 
 
+def answer_while_busy(widget: Any) -> None:
+    """Let a widget's messages reach the kernel thread that JupyterLab addressed them to.
+
+    ipykernel 7.4 reroutes them to the thread that last wrote to the widget. That is the main one, where they would
+    wait for a busy cell. It offers no public switch, and skips the rerouting if this attribute is None.
+    """
+    if hasattr(widget.comm, "_reply_subshell_for"):
+        widget.comm._reply_subshell_for = None
+
+
 def variables() -> dict[str, Any]:
     """Return the notebook's variables."""
     shell = get_ipython()

@@ -40,6 +40,6 @@ def save_html(path: str | os.PathLike[str], *results: Any, title: str = "", **op
     """
     figure = diagram(*results, title=title, **{"height": 560, **options})
     figure.update(max_width=1000, margin=16)
-    resources = Resources(mode="inline", components=["bokeh"])
+    resources = Resources(mode="inline")
     write_whole(located(path), file_html(figure, resources, title or "Bifurcation diagram").encode("utf-8", "replace"))
     return Path(path)
