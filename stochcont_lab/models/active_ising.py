@@ -15,13 +15,14 @@ from ..engine.snapshot import Snapshot
 from . import active_ising_band as bands
 from ._jit import uncompiled
 from .active_ising_kernel import KERNELS, Counts, advance, sweeps_per_time
-from .trapezoid import Trapezoid, fit_trapezoid
+from .trapezoid import fit_trapezoid
 
 _MOST_PARTICLES = 2 * 10**8
 _BYTES_A_SITE = 100  # the state, the kernel's padded copy, and the weights of a lifting
 # A band dissolves once its gap is about as narrow as a flank. These are gaps, in flank widths, at which a run
 # may start from a band, and at which one is safe to seed.
 _ROOM_TO_START, _ROOM_TO_SEED = 1.2, 1.5
+_FLANKS_MAY_MISS = 0.01  # in Φ, about the noise of the fit
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class ActiveIsing(Model):
         liquid. ``"fitted"`` takes m_l from the trapezoid fit of each state, so every liquid has Φ = 1.
     seed_band
         Whether structure lifting replaces a uniform liquid by a band, at densities where one would last.
-        Turn it off to follow the metastable liquid.
+        Turn it off to follow the metastable liquid. It acts only with a held plateau.
     """
 
     size: tuple[int, int] = (100, 100)
@@ -105,19 +106,19 @@ class ActiveIsing(Model):
         for state, phi, density in zip(states, x, p, strict=True):
             if phi > 0 and self._holds_band(density, _ROOM_TO_START):
                 state[:] = self._band(density, rng)
-                self._adjust(state, fit_trapezoid(bands.profile(state)), phi, density, rng)
+                self._adjust(state, phi, density, rng)
         return states
 
     def relift(self, history: Sequence[States], x: Floats, p: Floats, rng: np.random.Generator) -> States:
         """Add, remove and flip particles on the flanks of a band, or anywhere in a uniform state."""
         states = history[0].copy()
         for state, phi, density in zip(states, x, p, strict=True):
-            fit = fit_trapezoid(bands.profile(state))
-            if self.seed_band and fit.phase == "liquid" and self._holds_band(density, _ROOM_TO_SEED):
+            # A fitted Φ would jump from 1 to the band's width, and no run could follow that.
+            seeding = self.seed_band and self.plateau == "held" and self._holds_band(density, _ROOM_TO_SEED)
+            if seeding and (fit := bands.trapezoid(state)).phase == "liquid":
                 band = self._band(density, rng)
                 state[:] = band if fit.height > 0 else bands.mirrored(band)
-                fit = fit_trapezoid(bands.profile(state))
-            self._adjust(state, fit, phi, density, rng)
+            self._adjust(state, phi, density, rng)
         return states
 
     def evolve(self, states: States, p: Floats, tau: float, rng: np.random.Generator) -> States:
@@ -148,7 +149,12 @@ class ActiveIsing(Model):
         if method == "paper":
             return shared | {"n_fit": 15, "M_min": 1, "M_max": 8, "ds": 0.1, "tol": 0.01, "theta_target": 0.7}
         # ⟨m⟩ relaxes in a few units of time, but a shorter τ would leave the band's shape no time to follow.
-        return shared | {"n_fit": 8, "M_min": 2, "M_max": 4, "ds": 0.25, "tol": 2e-3, "tau_min": 8.0}
+        shared |= {"n_fit": 8, "M_min": 2, "M_max": 4, "ds": 0.25, "tol": 2e-3, "tau_min": 8.0}
+        if self.plateau == "held":
+            return shared
+        # A fitted Φ follows that slow shape.
+        slow = {"tau": 150.0, "tau_min": 150.0, "tau_max": 300.0}
+        return shared | slow | {"tol": 5e-3, "sigma": 0.15, "adapt": ("tau", "M")}
 
     def longest_call(self, p: Floats) -> float:
         attempts = sweeps_per_time(self.beta, self.diffusion) * max(p.sum() * self._sites, 1)
@@ -190,13 +196,18 @@ class ActiveIsing(Model):
         if self.plateau == "fitted":
             return bands.scatter(self._particles(density), self._coexistence.band(phi, self.size), rng)
         state = np.zeros((2, *self.size[::-1]), np.int32)
-        self._adjust(state, Trapezoid("gas", 0.0), phi, density, rng)
+        self._adjust(state, phi, density, rng)
         return state
 
-    def _adjust(self, state: Counts, fit: Trapezoid, phi: float, density: float, rng: np.random.Generator) -> None:
+    def _adjust(self, state: Counts, phi: float, density: float, rng: np.random.Generator) -> None:
         """Bring ``state`` to this Φ, or as near as its particles allow, keeping its direction of travel."""
-        plateau = abs(fit.height) if self.plateau == "fitted" and fit.height else self.m_l
-        particles = self._particles(density)
+        particles, rightwards = self._particles(density), state[0].sum() >= state[1].sum()
+        fit, fitted = bands.trapezoid(state), self.plateau == "fitted"
+        plateau = abs(fit.height) if fitted and fit.height else self.m_l
         majority = round((particles + min(phi * plateau * self._sites, particles)) / 2)
-        up = majority if state[0].sum() >= state[1].sum() else particles - majority
+        up = majority if rightwards else particles - majority
         bands.adjust(state, up, particles - up, fit.flanks(self.size[0]), rng)
+        # A fitted Φ is the band's width, which changes on its flanks can move only a little way.
+        if fitted and abs(self.restrict(state[np.newaxis])[0] - phi) > _FLANKS_MAY_MISS:
+            band = self._scattered(phi, density, rng)
+            state[:] = band if rightwards else bands.mirrored(band)

@@ -57,6 +57,11 @@ def profile(state: Counts) -> Floats:
     return (state[0] - state[1]).mean(axis=0)
 
 
+def trapezoid(state: Counts) -> Trapezoid:
+    """Fit the profile of ``state``."""
+    return fit_trapezoid(profile(state))
+
+
 def scatter(particles: int, weights: Floats, rng: np.random.Generator) -> Counts:
     """Place ``particles`` independently, with probabilities in proportion to ``weights``."""
     counts = rng.multinomial(particles, weights.ravel() / weights.sum())

@@ -133,15 +133,18 @@ class SwiftHohenberg(Model):
         return field.astype(np.float64)[np.newaxis]
 
     def defaults(self, method: str) -> Mapping[str, Any]:
-        shared = {"lifting": 1, "scale": (1.0, 1.0), "tau": 2.0, "tau_min": 0.1}
-        if method == "paper":
-            cloud = {"n_fit": 20, "tol": 4e-3, "M": 10} if self.noise else {"n_fit": 6, "tol": 2e-4, "M": 1}
-            fixed = {} if self.noise else {"M_min": 1, "M_max": 1}
-            return shared | cloud | fixed | {"ds": 0.02, "sigma": 0.01, "tau_max": 200.0}
-        if self.noise:
-            # Stronger noise scatters the replicas more, and needs a shorter time step too.
-            return shared | {"ds": 0.05, "tol": float(f"{2e-3 * self.noise**0.2:.1g}"), "tau_max": 100.0}
-        return shared | {"ds": 0.05, "tol": 1e-7, "M": 1, "M_min": 1, "M_max": 1, "tau_max": 200.0}
+        shared = {"lifting": 1, "scale": (1.0, 1.0), "tau": 2.0, "tau_min": 0.1, "tau_max": 200.0}
+        if not self.noise:
+            own = {"ds": 0.02, "n_fit": 6, "tol": 2e-4} if method == "paper" else {"ds": 0.05, "tol": 1e-7}
+            return shared | own | {"M": 1, "M_min": 1, "M_max": 1}
+        # Noise rounds the bifurcation off, which bounds the relaxation time, and it scatters the replicas.
+        felt = self.noise * 2 * math.pi / self.length**self.dim
+        shared |= {"tau_max": _rounded(np.clip(1.5 / math.sqrt(felt), 0.2, 200))}
+        scatter = (felt / 1e-3) ** 0.2
+        if method == "settled":
+            return shared | {"ds": 0.05, "tol": _rounded(5e-4 * scatter)}
+        ds, most = _rounded(0.02 * max(scatter, 1)), min(max(2**19 // self.grid**self.dim, 16), 4096)
+        return shared | {"ds": ds, "n_fit": 20, "tol": ds / 5, "M": 10, "M_max": most}
 
     def longest_call(self, p: Floats) -> float:
         # A step costs about 25 ns a cell, plus the overhead of about 4000 cells.
@@ -209,3 +212,7 @@ class SwiftHohenberg(Model):
         rows, columns = spectral.mode_numbers(2, self.grid)
         mirror = spectral.forward(fields.swapaxes(1, 2)) * np.exp(1j * offset * (columns - rows))
         return (fields + spectral.inverse(mirror, self.grid)) / 2
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.1g}")

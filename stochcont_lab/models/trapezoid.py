@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.ndimage
-import scipy.optimize
 
 from ..engine.model import Floats
 
@@ -61,15 +61,35 @@ def fit_trapezoid(profile: Floats) -> Trapezoid:
         shape = _shape(corners, length)
         return profile - _height(profile, shape) * shape
 
-    guess = _guess(profile if mean >= 0 else -profile)
-    # The full output keeps a fit that ran out of steps on pure noise from raising a warning.
-    corners = scipy.optimize.leastsq(misfit, guess, ftol=1e-4, maxfev=150, full_output=True)[0]
+    corners = _least_squares(misfit, _guess(profile if mean >= 0 else -profile))
     height, scatter = _height(profile, _shape(corners, length)), np.sqrt(np.mean(misfit(corners) ** 2))
     if abs(mean) < 0.75 * np.abs(profile).mean() and abs(height) < 6 * scatter:
         return Trapezoid("gas", 0.0)
     if abs(mean) > 2 * profile.std() and scatter > 0.7 * profile.std():
         return liquid
     return Trapezoid("band", height, float(corners[0] % length), *_widths(corners, length).tolist())
+
+
+def _least_squares(misfit: Callable[[Floats], Floats], corners: Floats) -> Floats:
+    """Minimise by Levenberg-Marquardt.
+
+    SciPy 1.17's MINPACK can answer the same input differently, which breaks replay, and its other solvers take
+    longer than a short evolve.
+    """
+    residual, damping = misfit(corners), 1e-3
+    for _ in range(25):
+        slopes = np.array([misfit(corners + nudge) - residual for nudge in 1e-6 * np.eye(len(corners))]) / 1e-6
+        normal, cost = slopes @ slopes.T, residual @ residual
+        for _ in range(6):
+            ridge = (damping * normal.trace() + 1e-300) * np.eye(len(corners))
+            trial = corners - np.linalg.solve(normal + ridge, slopes @ residual)
+            if (new := misfit(trial)) @ new < cost:
+                corners, residual, damping = trial, new, max(damping / 10, 1e-9)
+                break
+            damping *= 10
+        if residual @ residual >= (1 - 1e-4) * cost:
+            break
+    return corners
 
 
 def _widths(corners: Floats, length: int) -> Floats:
@@ -98,5 +118,4 @@ def _guess(profile: Floats) -> Floats:
     a, b = (left < 0.25).sum(), (left < 0.75).sum()
     c, d = len(left) + (right > 0.75).sum(), len(left) + (right > 0.25).sum()
     rise, fall = 2 * (b - a) + 1, 2 * (d - c) + 1
-    # A start near zero would make the steps of the numerical derivative vanish.
-    return np.array([length + origin + a - rise / 4 - 0.5, rise, max(c - b - (rise + fall) / 4, 1), fall])
+    return np.array([origin + a - rise / 4 - 0.5, rise, max(c - b - (rise + fall) / 4, 1), fall])
