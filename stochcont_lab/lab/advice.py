@@ -53,7 +53,8 @@ def advise(fit: Fit, run: Continuation) -> Advice:
         outside and suggest("The root lies outside the cloud", "sigma", _holding(fit, x_scale), True),
         excess > 1 and suggest("The scatter Δ is above tol", "M", 1.2 * fit.M * excess**2, excess > 2),
     ]
-    return next(filter(None, findings), Advice("This fit is sound: its slope is near the aim, and it holds its root."))
+    sound = Advice("This fit is sound: its slope is near the aim, and it holds its root.")
+    return next((finding for finding in findings if isinstance(finding, Advice)), sound)
 
 
 def _holding(fit: Fit, x_scale: float) -> float:

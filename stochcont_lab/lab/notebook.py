@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 from IPython.core.getipython import get_ipython
@@ -22,7 +22,7 @@ class Cell:
     """
 
     def __init__(self, on_rerun: Callable[[], None], after_any: Callable[[], None]) -> None:
-        self._shell: Any = get_ipython()
+        self._shell = cast(Any, get_ipython())
         self.id = self._current()
         self.was_rerun = False
 

@@ -8,7 +8,8 @@ from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
-from bokeh.models import HoverTool, Legend, LegendItem
+from bokeh.models import HoverTool
+from bokeh.models.annotations.legends import Legend, LegendItem
 
 from ..engine.branch import Branch
 from ..engine.events import Fit, Point
@@ -120,7 +121,7 @@ class DiagramView:
             glyph_width=26,
             label_height=14,
             spacing=0,
-            padding=4,
+            padding=4,  # type: ignore[arg-type]
             margin=6,
             background_fill_alpha=0.55,
             border_line_alpha=0,

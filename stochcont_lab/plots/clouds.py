@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 import numpy as np
-from bokeh.models import Span
+from bokeh.models.annotations.geometry import Span
 
 from ..engine.events import Fit
 from . import style

@@ -60,6 +60,7 @@ class BokehPane(anywidget.AnyWidget):
     _document = traitlets.Unicode().tag(sync=True)
     # Maps the trait that holds each changed property to the number of the frame that last changed it.
     _frames = traitlets.Dict().tag(sync=True)
+    _changed: set[tuple[Any, str]]
 
     def __init__(self, figures: Sequence[Any], on_tap: Callable[[str, int], None] | None = None) -> None:
         super().__init__(_library=_BokehJS.shared(), _document=self._adopt(figures))
@@ -99,7 +100,7 @@ class BokehPane(anywidget.AnyWidget):
             for figure in figures:
                 self._doc.add_root(figure)
         self._models = set(self._doc.models)
-        self._changed: set[tuple[Any, str]] = set()
+        self._changed = set()
         self._slots: dict[tuple[Any, str], str] = {}
         self._doc.on_change(self._note)
         return json.dumps(self._doc.to_json(deferred=False))

@@ -5,7 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-from bokeh.models import ColorBar, LinearColorMapper
+from bokeh.models import LinearColorMapper
+from bokeh.models.annotations.legends import ColorBar
 from bokeh.palettes import Viridis256, interp_palette
 
 from ..engine.snapshot import Snapshot

@@ -34,9 +34,8 @@ def blank(name: str, height: int, tools: str = "", **options: Any) -> Any:
         name=name,
         height=height,
         sizing_mode="stretch_width",
-        tools=tools,
         toolbar_location="right" if tools else None,
-        **{"title": "", **options},
+        **{"title": "", "tools": tools, **options},
     )
     fig.toolbar.logo = None
     fig.title.update(text_font_size="12px", text_font_style="normal", standoff=2)
@@ -80,7 +79,7 @@ def source(name: str, columns: str) -> ColumnDataSource:
 def fill(target: ColumnDataSource, rows: Iterable[Sequence[Any]]) -> None:
     """Replace the data of ``target`` by ``rows``, whose entries follow the order of its columns."""
     columns = list(zip(*rows, strict=True)) or [()] * len(target.data)
-    data = {name: list(column) for name, column in zip(target.data, columns, strict=True)}
+    data: Any = {name: list(column) for name, column in zip(target.data, columns, strict=True)}
     # Compared by repr, because NaN differs from itself, and every change costs a redraw.
     if repr(data) != repr(dict(target.data)):
         target.data = data

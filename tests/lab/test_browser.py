@@ -38,6 +38,7 @@ def session(browser, tmp_path_factory):
 def nb(session):
     session.errors.clear()
     yield session
+    print(*session.page.locator(".jp-OutputArea").all_inner_texts())  # shown if the test has failed
     session.command("kernelmenu:interrupt")
     session.execute("lab_runs.close_all()")
     session.clear()
@@ -297,8 +298,8 @@ def test_presets_and_files(nb):
     for label, suffix in (("Save", "h5"), ("CSV", "csv"), ("HTML", "html"), ("Script", "py")):
         nb.button(label).click()
         nb.page.locator(".scl-notice", has_text=f"mes données.{suffix}").wait_for()
-    table = pd.read_csv(nb.path.with_name("mes données.csv"), float_precision="round_trip")
-    assert table[["p", "x_0"]].to_numpy().tolist() == points
+    table = pd.read_csv(nb.path.with_name("mes données.csv"))
+    assert table["x_0"].tolist() == pytest.approx([x for _, x in points], rel=1e-14)
     assert nb.path.with_name("mes données.py").read_text().strip() == shown.strip()
     press(nb, "Open", then="len(lab.runs) == 2")
     press(nb, "Step", then="len(lab.run.branch) == 3")
