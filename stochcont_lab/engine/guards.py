@@ -34,9 +34,10 @@ def objection(bench: Bench, aim: Aim, estimate: Estimate) -> str | None:
         return "the point jumped"
     if aim.limit:
         return None
-    # The first direction comes from one cloud and not from a secant, so it is allowed to be rough.
-    rough = len(smooth_stretch(bench.nodes)) < 2
-    if turn(bench, aim, estimate) > (2.5 if rough else 1) * MAX_TURN and length(chord) > bench.knobs.ds / 8:
+    # A direction from one cloud is rough. So is a secant, for a step much shorter than itself.
+    first = len(smooth_stretch(bench.nodes)) < 2
+    roughness = 2.5 if first else np.clip(bench.nodes[-1].point.ds / aim.step, 1, 8) ** 0.5
+    if turn(bench, aim, estimate) > roughness * MAX_TURN:
         return "the branch turned sharply"
     own = estimate.tangent / bench.scale
     slack = 3 * estimate.tangent_se + 3 * (length(estimate.se / bench.scale) + noise(bench, bench.nodes[-1])) / aim.step

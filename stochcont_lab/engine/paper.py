@@ -31,8 +31,12 @@ def correct(bench: Bench, aim: Aim) -> Steps[Estimate | Miss]:
         root = abs(fit.root) / bench.scale[1]
         inside = root <= fit.sigma and not _vague(fit)
         if not inside and aim.tangent is None:
-            center = _towards_root(bench, fit)
+            center = _towards_root(bench, fit, max(0.2, 2 * fit.sigma))
         elif fit.sigma < root < bench.knobs.ds / 1.2 and (yield from _widen_sigma(bench, root)):
+            continue
+        elif root > fit.sigma and len(bench.nodes) < 2 and not _vague(fit):
+            # Without a secant the first step is flat, and on a steep branch no shorter one would do better.
+            center = _towards_root(bench, fit, 2 * bench.knobs.ds)
             continue
         if (yield from _adapt_tau_and_M(bench, fit)) or (inside and (yield from _narrow_sigma(bench, fit))):
             continue
@@ -78,8 +82,8 @@ def _normal(aim: Aim) -> Floats:
     return np.array([-aim.tangent[1], aim.tangent[0]]) * math.copysign(1, aim.tangent[0])
 
 
-def _towards_root(bench: Bench, fit: Fit) -> Floats:
-    reach = max(0.2, 2 * fit.sigma) * bench.scale[1]
+def _towards_root(bench: Bench, fit: Fit, reach: float) -> Floats:
+    reach *= bench.scale[1]
     return bench.clip(fit.center + np.clip(fit.root, -reach, reach) * fit.direction)
 
 

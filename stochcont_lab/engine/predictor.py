@@ -56,7 +56,9 @@ def curvature(bench: Bench) -> float:
 
 def rate_gradient(bench: Bench) -> float:
     """Return how fast the leading growth rate has changed with scaled x lately, less what noise could explain."""
-    nodes = smooth_stretch(bench.nodes)[-5:]
+    nodes = [node for node in smooth_stretch(bench.nodes)[-5:] if node.point.status != "blind"]
+    if not nodes:
+        return 0.0
     chord = (nodes[-1].y - nodes[0].y) / bench.scale
     first, last = nodes[0].spectrum, nodes[-1].spectrum
     change = abs(last.growth[0] - first.growth[0]) - math.hypot(last.growth_se[0], first.growth_se[0])

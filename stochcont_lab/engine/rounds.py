@@ -64,7 +64,7 @@ def _drifts(values: Floats, floor: Floats) -> bool:
 
 def _more_rounds(done: int, needed: float) -> int:
     """Return how many rounds to add; none if the limit is reached or is hopelessly far too low."""
-    if needed > 6 * MAX_ROUNDS:
+    if needed > 3 * MAX_ROUNDS:
         return 0
     return min(math.ceil(np.clip(needed - done, max(2, done / 8), done / 2 + 1)), MAX_ROUNDS - done)
 

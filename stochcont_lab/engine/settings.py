@@ -185,7 +185,7 @@ def resolve(model: Model, given: Mapping[str, Any]) -> Settings:
     values = dict.fromkeys(("tol", "scale", "heading")) | fallback | values
     values |= {"start": start, "bounds": bounds, "ds": ds}
     first_tau = knob(model, "tau", 1 if callable(values["tau"]) else values["tau"])
-    values = {"tau_min": first_tau * 1e-6, "tau_max": first_tau * 1e4} | values
+    values = {"tau_min": first_tau * 1e-6, "tau_max": first_tau * (1e4 if settled else 100)} | values
     _reconcile(values, chosen)
     return _checked(model, Settings(**values))
 

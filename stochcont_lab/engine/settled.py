@@ -12,6 +12,7 @@ from .events import Steps
 from .geometry import length, significant
 from .model import Floats
 from .node import Aim, Estimate, Miss
+from .predictor import curvature
 from .rounds import NOISY_TOL, Settled, settle_exactly, settle_free, settle_pinned
 from .scaling import expected_range, first_scale
 from .survey import HEAL, Survey, survey
@@ -190,7 +191,12 @@ def _flat(bench: Bench, aim: Aim, cloud: Survey) -> Steps[Estimate | Miss]:
         return Miss("G has no slope here that can be told from noise")
     se = max(aim.step, cloud.fit.sigma) * np.sqrt(np.sum(cloud.basis**2, axis=1))
     blind = Settled(y, se, "blind", cloud.jacobian, cloud.outcome)
-    return Miss("G is zero within noise all across the cloud", _estimate(bench, aim, cloud, blind), flat=True)
+    # If G has a slope in some other direction, or the branch is bending, a shorter step may yet find it.
+    flat = np.linalg.svd(cloud.jacobian.matrix, compute_uv=False)[-1] < 3 * length(cloud.jacobian.se)
+    flat = bool(flat) and curvature(bench) * aim.step < 0.1
+    estimate = _estimate(bench, aim, cloud, blind)
+    unknown = replace(estimate.spectrum, se=estimate.spectrum.se + np.inf)
+    return Miss("G is zero within noise all across the cloud", replace(estimate, spectrum=unknown), flat=flat)
 
 
 def _estimate(bench: Bench, aim: Aim, cloud: Survey, settled: Settled) -> Estimate:

@@ -67,7 +67,7 @@ class Spectrum:
 
     @property
     def growth_se(self) -> Floats:
-        return self.se / np.maximum(self.modulus, self.se) / self.tau
+        return np.minimum(self.se / np.maximum(self.modulus, 1e-12), 1) / self.tau
 
     @property
     def pace(self) -> float:

@@ -17,7 +17,7 @@ from .model import ModelError, States
 from .node import Aim, Estimate, Miss, Node
 from .predictor import distance_to_limit, first_stop, landing, onto_limit, origin, predict
 from .scaling import grown_scale
-from .settings import Settings
+from .settings import Knobs, Settings
 from .special import is_corner, special_points
 
 MAX_BLIND = 8  # points in a row
@@ -27,7 +27,7 @@ _MAX_TRIES = 14
 def advance(bench: Bench) -> Steps[tuple[Node, States] | StopReason]:
     """Find the next point and its final microstates, or the reason why there is none."""
     bench.listen(origin(bench)[0])
-    fallback: tuple[Aim, Estimate] | None = None
+    fallback: tuple[Aim, Estimate, Knobs] | None = None
     by_paper, tried_limit = bench.settings.method == "paper", False
     aim = predict(bench)
     for _ in range(_MAX_TRIES):
@@ -38,7 +38,7 @@ def advance(bench: Bench) -> Steps[tuple[Node, States] | StopReason]:
                 return _accept(bench, aim, found)
             found = Miss(reason)
         if found.blind is not None and _blind_run(bench.nodes) < MAX_BLIND and not aim.limit:
-            fallback = fallback or (aim, found.blind)
+            fallback = fallback or (aim, found.blind, bench.knobs)
         if aim.tangent is None:
             break
         if not by_paper and bench.nodes:
@@ -59,8 +59,10 @@ def advance(bench: Bench) -> Steps[tuple[Node, States] | StopReason]:
             yield from bench.adjust("sigma", shorter, "σ may not exceed ds")
         aim = predict(bench, tried_limit)
     if fallback:
-        bench.knobs = replace(bench.knobs, ds=max(bench.knobs.ds, min(fallback[0].step, bench.settings.ds)))
-        return _accept(bench, *fallback)
+        aim, estimate, knobs = fallback
+        adapted = {name: getattr(knobs, name) for name in (*bench.settings.adapt, "ds")}
+        bench.knobs = replace(bench.knobs, **adapted)
+        return _accept(bench, aim, estimate)
     assert isinstance(found, Miss)
     return _failure(bench, found.reason, tried_limit)
 

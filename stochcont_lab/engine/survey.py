@@ -117,9 +117,10 @@ def _has_hidden_variables(state: object, components: int) -> bool:
 
 
 def _design(bench: Bench, center: Floats) -> Floats:
-    """Spread the replicas over a box as a Latin hypercube, narrower in p if p has the stronger effect."""
+    """Spread the replicas over a box as a Latin hypercube, with a width in p that suits the effect of p."""
     half = np.full(len(center), bench.knobs.sigma)
-    half[0] /= max(1.0, bench.memory.p_gain)
+    if bench.memory.p_gain > 0.01:
+        half[0] = min(half[0] / max(bench.memory.p_gain, 0.3), max(half[0], 0.15))
     low = np.maximum(center - half, bench.low / bench.scale)
     high = np.minimum(center + half, bench.high / bench.scale)
     return bench.ensembles.rng().permuted(np.linspace(low, high, bench.replicas), axis=0)

@@ -61,7 +61,8 @@ def noise_shift(bench: Bench, cloud: Survey) -> float:
         response = length(cloud.jacobian.matrix) + length(cloud.jacobian.se)
         from_rates = 1.5 * rate_gradient(bench) * cloud.fit.tau * cloud.noise**2 / 4
         shifts.append(max(length(cloud.surface.noise_drift), from_rates) / response)
-    return max(shifts)
+    # Within a single step of a map, noise has no time to feel the curvature.
+    return max(shifts) * (1 - bench.model.integer_tau / cloud.fit.tau)
 
 
 def wanted_tau(bench: Bench, cloud: Survey, spectrum: Spectrum, free: bool) -> tuple[float, str]:
@@ -82,6 +83,8 @@ def wanted_tau(bench: Bench, cloud: Survey, spectrum: Spectrum, free: bool) -> t
         tol = float(bench.tol(NOISY_TOL).min())
         error = np.clip(noise(bench, bench.nodes[-1]), tol / 4, tol)
         least = max(bench.nodes[-1].point.tau / 4, bench.memory.firm_tau / 16)
+        if bench.allowed("M", math.inf) <= cloud.fit.M:
+            least = max(least, tau * min(cloud.blur / 0.2, 2) ** 2)  # a shifted point is better than none
         options.append((max(tau * error / (2 * shift), least), "noise would shift the point, since G is curved"))
     return min(options)
 

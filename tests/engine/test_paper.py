@@ -91,9 +91,12 @@ def test_the_first_tau_of_a_point_is_extrapolated():
 
 
 def test_ds_is_reduced_when_the_root_is_out_of_reach():
-    run = paper_run(relaxing(1e-4, root=lambda p: 40 * p * p), tau=9, max_points=2)
-    assert run.run(progress=False)[1].ds < 0.1
-    assert run.branch[1].x == pytest.approx(40 * run.branch[1].p ** 2, abs=1e-3)
+    def root(p):
+        return 15 * np.maximum(p - 0.1, 0) ** 2
+
+    point = paper_run(relaxing(1e-4, root), tau=9, max_points=3).run(progress=False)[2]
+    assert point.ds == 0.05
+    assert point.x == pytest.approx(root(point.p), abs=1e-3)
 
 
 def test_a_blind_step_keeps_the_direction_and_is_flagged():

@@ -51,7 +51,7 @@ def test_a_start_without_a_root_says_what_to_try(method):
 
 def test_a_branch_that_ends_is_not_continued_as_good(method):
     model = systems.sde(lambda x, p: np.where(p < 0.5, 1.0, 3.0) - x, 0.002, dt=0.2)
-    branch = scl.Continuation(model, (0, 1), (0, 1), method=method, seed=1).run(progress=False)
+    branch = scl.Continuation(model, (0, 1), (0, 1), method=method, tau_max=5, seed=1).run(progress=False)
     good = branch.to_frame().query("status == 'ok'")
     assert branch.stop_reason == "lost"
     assert good.p.max() > 0.4
