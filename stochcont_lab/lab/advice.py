@@ -45,7 +45,8 @@ def advise(fit: Fit, run: Continuation) -> Advice:
         return Advice(f"{fault}: try {SYMBOLS[name]} ≈ {value:g}{auto}.", {name: value}, poor)
 
     excess = min(fit.delta / bands["delta"][1], _MAX_FACTOR) if paper else 0.0
-    outside = not fit.u.min() <= fit.root <= fit.u.max()
+    slack = 0.1 * width  # on a limit of x, the root is at the very end of the cloud
+    outside = not fit.u.min() - slack <= fit.root <= fit.u.max() + slack
     findings = [
         pace < low and suggest("The slope is small", "tau", tau, pace < low / 2),
         blur > 0.3 and suggest("The line is lost in the noise", "M", 4 * fit.M, True),

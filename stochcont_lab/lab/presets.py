@@ -45,7 +45,9 @@ PRESETS = {
     ),
     "Swift-Hohenberg: 2D flat state": _ready(partial(_plane, pattern="flat"), (-0.1, 0.0), (-0.1, 0.45)),
     "Swift-Hohenberg: 1D with noise": _ready(partial(SwiftHohenberg, noise=0.001), (0.45, 0.55), (-0.2, 0.45)),
-    "Paper: Ising, adaptive": _paper(partial(Ising, 100), (1.8, 0.95), (1.8, 2.4), ds=0.1, n_fit=20, tol=0.001),
+    "Paper: Ising, adaptive": _paper(
+        partial(Ising, 100), (1.8, 0.95), (1.8, 2.4), ds=0.1, n_fit=20, tol=0.001, M_max=1000
+    ),
     "Paper: Ising 1000², random lifting": _scheduled(lifting=0),
     "Paper: Ising 1000², first-order lifting": _scheduled(lifting=1),
     "Paper: Ising 500², m = 0, second-order lifting": _paper(

@@ -116,7 +116,7 @@ class Worker:
         self.start("fit")
 
     def _between_events(self, errand: Callable[[], None]) -> None:
-        """Do what has to wait for the model's current call, without making the caller wait too."""
+        """Run ``errand`` on the worker's thread if it is busy, so that no event from before it is taken after it."""
         with self._lock:
             if self.busy:
                 self._errands.append(errand)

@@ -1,5 +1,13 @@
 // One view of a BokehPane: builds the document, then applies the latest value of each changed property.
 
+// The page often shares its cores with the simulation, so a costly frame is followed by a rest.
+const REST_PER_COST = 6;
+const LONGEST_REST = 1000; // ms
+const ATTENTION = 1500; // ms after a click or a key, during which there is no rest
+const TOUCHES = ["pointerup", "keydown"];
+
+const nextFrame = () => new Promise(requestAnimationFrame);
+
 async function loaded(version) {
   while (!window.Bokeh?.[version]) {
     await new Promise((done) => window.addEventListener("stochcont-bokeh", done, { once: true }));
@@ -32,6 +40,8 @@ function render({ model, el }) {
   let Bokeh, doc, views, built, applied;
   let removed = false;
   let waiting = false;
+  let restUntil = 0;
+  let touched = 0;
   let queue = Promise.resolve();
 
   function destroy() {
@@ -86,21 +96,33 @@ function render({ model, el }) {
 
   async function refresh() {
     Bokeh ??= await loaded(model.get("_version"));
+    while (!removed && performance.now() < restUntil) await new Promise((done) => setTimeout(done, 50));
+    await nextFrame();
     waiting = false;
-    if (removed) destroy();
-    else if (built !== model.get("_document")) await build();
-    else patch();
+    if (removed) return destroy();
+    if (built !== model.get("_document")) return build();
+    const began = performance.now();
+    patch();
+    await nextFrame();
+    await nextFrame();
+    const now = performance.now();
+    const cost = now - began - 33; // less the two frames themselves
+    if (now > touched + ATTENTION) restUntil = now + Math.min(REST_PER_COST * cost, LONGEST_REST);
   }
 
   // However many changes arrive before the next repaint, only the last state is drawn.
   function schedule() {
     if (waiting) return;
     waiting = true;
-    requestAnimationFrame(() => {
-      queue = queue.then(refresh).catch(console.error);
-    });
+    queue = queue.then(refresh).catch(console.error);
   }
 
+  function touch() {
+    touched = performance.now();
+    restUntil = 0;
+  }
+
+  for (const type of TOUCHES) document.addEventListener(type, touch, true);
   const theme = new MutationObserver(() => {
     built = null;
     schedule();
@@ -115,6 +137,7 @@ function render({ model, el }) {
   return () => {
     removed = true;
     theme.disconnect();
+    for (const type of TOUCHES) document.removeEventListener(type, touch, true);
     model.off("change:_frames", schedule);
     model.off("change:_document", schedule);
     schedule();
