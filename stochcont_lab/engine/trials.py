@@ -80,7 +80,7 @@ class Trials:
                 return tau, tau / pace
             else:
                 short, long = (tau, long) if pace < 0.4 else (short, tau)
-                wanted = math.sqrt(short * long) if 0 < short and long < math.inf else tau * (4 if short else 0.25)
+                wanted = math.sqrt(short * long) if short > 0 and long < math.inf else tau * (4 if short else 0.25)
                 if (tau := knob(self.model, "tau", wanted)) == tried or long < 1.5 * short:
                     return tried, tau
             now = time.monotonic()
