@@ -6,7 +6,7 @@ import numbers
 import os
 import sys
 from collections.abc import Collection
-from typing import Any
+from typing import Any, cast
 
 _ASSUMED_MEMORY = 16 * 2**30  # where the system does not say
 
@@ -15,7 +15,7 @@ def real(name: str, value: Any) -> float:
     """Return ``value`` as a finite float, or refuse it by name."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
-    if not abs(value) <= sys.float_info.max:
+    if not abs(cast(float, value)) <= sys.float_info.max:
         raise ValueError(f"{name} must be finite, not {value!r}")
     return float(value)
 

@@ -107,11 +107,10 @@ def x_limits(model: Model, components: int) -> tuple[Floats, Floats]:
 
 def labels(model: Model, settings: Settings) -> tuple[str, ...]:
     """Return one label for each component of x."""
-    if not isinstance(model.labels(), str):
-        return tuple(map(str, model.labels()))
-    if settings.vector:
-        return tuple(f"{model.labels()}_{j}" for j in range(settings.components))
-    return (model.labels(),)
+    label = model.labels()
+    if not isinstance(label, str):
+        return tuple(map(str, label))
+    return tuple(f"{label}_{j}" for j in range(settings.components)) if settings.vector else (label,)
 
 
 def knob(model: Model, name: str, value: Any) -> Any:

@@ -70,7 +70,11 @@ class _Curve:
 
 
 def _zero_near(polynomial: Polynomial, guess: float, low: float, high: float) -> float | None:
-    roots = [root.real for root in polynomial.roots() if abs(root.imag) < 1e-12 and low <= root.real <= high]
+    roots = [
+        float(root.real)
+        for root in polynomial.roots().astype(complex)
+        if abs(root.imag) < 1e-12 and low <= root.real <= high
+    ]
     return min(roots, key=lambda root: abs(root - guess), default=None)
 
 

@@ -90,9 +90,22 @@ def _accept(bench: Bench, aim: Aim, found: Estimate) -> tuple[Node, States]:
     except Exception as error:
         raise ModelError(f"the model's snapshot raised {error!r}") from error
     point = Point(
-        *(len(bench.nodes), float(y[0]), x, float(se[0]), x_se, fit.theta, fit.delta),
-        *(float(found.spectrum.modulus[0]), found.spectrum.label),
-        *(fit.tau, fit.M, fit.sigma, aim.step or bench.knobs.ds, found.status, fit, snapshot),
+        index=len(bench.nodes),
+        p=float(y[0]),
+        x=x,
+        p_se=float(se[0]),
+        x_se=x_se,
+        theta=fit.theta,
+        delta=fit.delta,
+        multiplier=float(found.spectrum.modulus[0]),
+        stability=found.spectrum.label,
+        tau=fit.tau,
+        M=fit.M,
+        sigma=fit.sigma,
+        ds=aim.step or bench.knobs.ds,
+        status=found.status,
+        fit=fit,
+        snapshot=snapshot,
     )
     corner = is_corner(bench, aim, found)
     forward = settings.direction * np.eye(len(y))[0] if aim.tangent is None else (y - origin(bench)) / bench.scale
