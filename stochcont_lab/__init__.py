@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from .check import ModelReport, check_model
 from .continuation import Continuation, load
 from .engine.branch import Branch
 from .engine.cloud import probe
@@ -27,12 +28,14 @@ __all__ = [
     "Lab",
     "Model",
     "ModelError",
+    "ModelReport",
     "Point",
     "PowerLaw",
     "Progress",
     "Snapshot",
     "SpecialPoint",
     "StopReason",
+    "check_model",
     "fit_power_law",
     "load",
     "probe",

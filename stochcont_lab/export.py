@@ -34,8 +34,8 @@ def write_csv(branch: Branch, path: PathLike) -> None:
     frame = branch.to_frame()
     for column, label in zip(["p", *branch.x_columns], [branch.parameter, *branch.observables], strict=True):
         frame[f"{column}_label"] = label
-    for column in frame.select_dtypes(exclude="number"):
-        frame[column] = frame[column].map(_inert)
+    for name in frame.select_dtypes(exclude="number"):
+        frame[name] = frame[name].map(_inert)
     # Without the byte-order mark, Excel reads UTF-8 as a legacy code page.
     write_whole(located(path), frame.to_csv(index_label="point", lineterminator="\r\n").encode("utf-8-sig", "replace"))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,6 +10,8 @@ from typing import Any
 from .engine.journal import Intervention
 from .engine.model import Model
 from .engine.settings import Settings, resolve
+
+_TAKEN = ("scl", "model", "state", "run", "branch")
 
 
 class _Name(str):
@@ -21,13 +24,18 @@ class _Name(str):
 def replay_script(model: Model, settings: Settings, has_state: bool, interventions: Sequence[Intervention]) -> str:
     """Return the source. What cannot be written out (a user's model, a schedule, a state) appears as a name."""
     needed: dict[str, str] = {}
+    schedules: dict[str, Any] = {}
 
     def source(name: str, value: Any) -> Any:
         if not callable(value):
             return value
+        for variable, function in schedules.items():
+            if function == value:
+                return _Name(variable)
         own = getattr(value, "__name__", "")
-        variable = own if own.isidentifier() else f"{name}_schedule{len(needed) or ''}"
-        needed[variable] = f"a schedule of {name}"
+        candidates = itertools.chain([own, f"{name}_schedule"], (f"{name}_schedule{n}" for n in itertools.count(2)))
+        variable = next(word for word in candidates if word.isidentifier() and word not in {*schedules, *_TAKEN})
+        schedules[variable], needed[variable] = value, f"a schedule of {name}"
         return _Name(variable)
 
     lines = ["import stochcont_lab as scl"]

@@ -49,8 +49,8 @@ class Record:
         Why the point in progress failed, if it did.
     interrupted
         Whether an exception broke off the point in progress.
-    emitted
-        How many events of the point in progress have been handed out.
+    emitted, knobs
+        How many events of the point in progress have been handed out, and its τ, M, σ and ds at the last.
     outbox
         The events of the last point that have not.
     """
@@ -63,6 +63,7 @@ class Record:
     failure: StopReason | None = None
     interrupted: bool = False
     emitted: int = 0
+    knobs: Knobs | None = None
     outbox: tuple[Event, ...] = ()
 
     @property
@@ -128,13 +129,13 @@ class Driver:
     @property
     def knobs(self) -> Knobs:
         """τ, M, σ and ds as the next cloud will have them, unless they adapt first."""
-        record, bench = self.record, self.bench
-        journal, nodes = record.journal, record.nodes
-        unread = [entry for entry in journal.open if bench is None or entry.tick >= journal.tick]
+        record = self.record
+        journal, nodes, knobs = record.journal, record.nodes, record.knobs
+        unread = [entry for entry in journal.open if knobs is None or entry.tick >= journal.tick]
         changed = {name: value for entry in unread for name, value in entry.changes.items()}
-        if bench and not changed:
-            return bench.knobs
-        knobs = bench.knobs if bench else nodes[-1].knobs if nodes else None
+        if knobs and not changed:
+            return knobs
+        knobs = knobs or (nodes[-1].knobs if nodes else None)
         try:
             knobs = knobs or first_knobs(self.model, record.settings)
             p = nodes[-1].point.p if nodes else record.settings.start[0]
@@ -241,13 +242,10 @@ class Driver:
             with self._swapping:
                 if attempt.place != self.record.place:
                     return None
-                if isinstance(event, Progress):
-                    return event
-                attempt.seen += 1
-                if attempt.seen <= self.record.emitted:
-                    return None
-                self.record = replace(self.record, emitted=attempt.seen)
-                return event
+                attempt.seen += not (progress := isinstance(event, Progress))
+                if new := attempt.seen + progress > self.record.emitted:
+                    self.record = replace(self.record, emitted=attempt.seen, knobs=attempt.bench.knobs)
+                return event if new or progress else None
         except BaseException as error:
             self._attempt = None
             with self._swapping:
@@ -282,7 +280,8 @@ class Driver:
         histories = {k: past for k, past in record.histories.items() if k >= count - kept or k == 0}
         journal = record.journal.accept()
         opening = folded(self.model, record.opening, journal.closed[len(record.journal.closed) :])
-        nodes, outbox = (*record.nodes, node), (node.point, *node.specials)
+        nodes = (*record.nodes, node)
+        outbox: tuple[Event, ...] = (node.point, *node.specials)
         return Record(opening, record.settings, journal, nodes, histories | {count: history}, outbox=outbox)
 
 
@@ -294,7 +293,8 @@ def footprint(states: States) -> int:
     """Estimate the bytes that a block of states takes, from the first if they are Python objects."""
     if states.dtype != object:
         return states.nbytes
-    total, seen, waiting = 0, set(), [states.flat[0]]
+    seen: set[int] = set()
+    total, waiting = 0, [states.flat[0]]
     while waiting and len(seen) < _MOST_OBJECTS:
         if id(item := waiting.pop()) in seen or callable(item) or isinstance(item, type(sys)):
             continue

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -81,7 +82,7 @@ class FunctionModel(Model):
         return _objects("lift", (lift(_one(xi), float(pi), rng) for xi, pi in zip(x, p, strict=True)))
 
     def relift(self, history: Sequence[States], x: Floats, p: Floats, rng: np.random.Generator) -> States:
-        relift, own = self._functions["relift"], copy.deepcopy(list(history))
+        relift, own = self._functions["relift"], [_copied(past) for past in history]
         if self.vectorized:
             return _block("relift", relift(own, x.copy(), p.copy(), rng))
         made = (relift([past[i] for past in own], _one(x[i]), float(p[i]), rng) for i in range(len(p)))
@@ -95,7 +96,7 @@ class FunctionModel(Model):
 
     def restrict(self, states: States) -> Floats:
         restrict = self._functions["restrict"]
-        return np.array(restrict(states) if self.vectorized else [restrict(s) for s in states], dtype=float)
+        return np.array(restrict(states) if self.vectorized else [restrict(s) for s in states])
 
     def adopt(self, state: Any) -> States:
         own = copy.deepcopy(state)
@@ -104,14 +105,24 @@ class FunctionModel(Model):
         return _objects("state", [own])
 
     def snapshot(self, states: States, x: Floats) -> Snapshot:
-        if "snapshot" not in self._functions:
-            return super().snapshot(states, x)
-        picture = self._functions["snapshot"](states[len(states) // 2])
-        return picture if isinstance(picture, Snapshot) else default_snapshot(np.asarray(picture), x)
+        picture = states[len(states) // 2]
+        if "snapshot" in self._functions:
+            picture = self._functions["snapshot"](picture)
+        if isinstance(picture, Snapshot):
+            return picture
+        if isinstance(picture, list | tuple) or hasattr(picture, "__array__"):
+            with contextlib.suppress(ValueError, TypeError):  # ragged, so it is no field
+                picture = np.asarray(picture)
+        return default_snapshot(picture, x)
 
 
 def _one(x: Any) -> Any:
     return float(x) if np.ndim(x) == 0 else x.copy()
+
+
+def _copied(states: States) -> States:
+    # One by one, since replicas that descend from the same state must not share its copy.
+    return np.fromiter(map(copy.deepcopy, states), dtype=object) if states.dtype == object else states.copy()
 
 
 def _objects(name: str, states: Iterable[Any]) -> States:

@@ -82,7 +82,13 @@ class Job:
         return states
 
     def _observables(self, model: Model) -> Floats:
-        x = np.array(self._call(model, "restrict", self.states), dtype=float)
+        x = self._call(model, "restrict", self.states)
+        try:
+            if np.iscomplexobj(x):
+                raise TypeError("they are complex")
+            x = np.array(x, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"restrict must give real numbers, equally many for each replica ({error})") from error
         if x.shape != (len(self.p), *self.shape):
             raise ModelError(
                 f"restrict gave an array of shape {x.shape} for {len(self.p)} replicas, "

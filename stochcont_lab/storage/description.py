@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -13,8 +13,12 @@ from ..engine.missing import MissingModel, MissingSchedule
 from ..engine.model import Model
 from ..engine.settings import ADAPTABLE, require_model
 
-# The only classes that a file can name.
-_BUILT_IN = ("ActiveIsing", "Ising", "SwiftHohenberg")
+# The only classes that a file can name, with the type and shape of their microstates in the file.
+_BUILT_IN: dict[str, Callable[[Any], tuple[str, tuple[int, ...]]]] = {
+    "ActiveIsing": lambda model: ("int32", (2, *model.size[::-1])),
+    "Ising": lambda model: ("uint64", (model.replica_bytes() // 8,)),
+    "SwiftHohenberg": lambda model: ("float64", (model.grid,) * model.dim),
+}
 
 
 def describe_model(model: Model) -> dict[str, Any]:
@@ -46,6 +50,11 @@ def saved_model(described: Mapping[str, Any]) -> Model:
         bool(described["integer_tau"]),
         whole("block", described["block"]),
     )
+
+
+def state_layout(model: Model) -> tuple[str, tuple[int, ...]]:
+    """Return the type and shape of one microstate of a built-in model."""
+    return _BUILT_IN[type(model).__name__](model)
 
 
 def require_same_model(saved: Model, model: Model) -> None:

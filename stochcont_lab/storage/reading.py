@@ -18,11 +18,11 @@ from ..engine.journal import Journal, folded
 from ..engine.limits import whole
 from ..engine.missing import MissingModel, MissingSchedule
 from ..engine.model import Model, States
-from ..engine.settings import Settings, resolve
+from ..engine.settings import Knobs, Settings, knob, require_room, resolve
 from ..files import PathLike, located
 from . import states, tables
 from .container import Source, blaming, opened
-from .description import Schedules, require_same_model, saved_model
+from .description import Schedules, require_same_model, saved_model, state_layout
 
 
 def read(path: PathLike, model: Model | None, given: Mapping[str, Any]) -> tuple[Driver, bool]:
@@ -38,9 +38,9 @@ def read(path: PathLike, model: Model | None, given: Mapping[str, Any]) -> tuple
     # The file is sound. From here on, what goes wrong lies with the arguments.
     if model is not None:
         require_same_model(saved.model, model)
-    for knob, schedule in given.items():
+    for name, schedule in given.items():
         if schedule is not None:
-            schedules.supply(knob, schedule, getattr(saved.record.settings, knob))
+            schedules.supply(name, schedule, getattr(saved.record.settings, name))
     driver = _described(run, model or saved.model, schedules)
     driver.identity, driver.given, old = saved.identity, saved.given, saved.record
     driver.record = record = replace(
@@ -78,8 +78,9 @@ def _described(run: Mapping[str, Any], model: Model, schedules: Schedules) -> Dr
     folded(model, settings, script)
     failure = run["failure"] and StopReason(*map(str, run["failure"]))
     driver = Driver(model, initial, (), Dispatcher(model, None, None))
+    knobs = Knobs(**{name: knob(model, name, value) for name, value in run["knobs"].items()}) if run["knobs"] else None
     driver.record = Record(
-        opening, settings, journal, failure=failure or None, interrupted=bool(run["interrupted"]), emitted=emitted
+        opening, settings, journal, (), {}, failure or None, bool(run["interrupted"]), emitted, knobs
     )
     return driver
 
@@ -91,6 +92,11 @@ def _fill(driver: Driver, run: Mapping[str, Any], source: Source) -> None:
         raise KeyError("identity")
     count, specials = driver.record.journal.point, whole("special_points", run["special_points"], 0)
     nodes = tables.decode(source.array, count, specials, np.shape(driver.initial.start[1]))
+    for knobs in {node.knobs for node in nodes}:
+        for name, value in vars(knobs).items():
+            knob(driver.model, name, value)
+    if nodes:
+        require_room(driver.model, max(node.knobs.M for node in nodes), 0, "M")
     blocks = [_block(driver.model, source, number, how) for number, how in enumerate(run["states"])]
 
     def history(numbers: list[int]) -> History:
@@ -107,6 +113,6 @@ def _block(model: Model, source: Source, number: int, how: str) -> States:
     if isinstance(model, MissingModel):
         return block
     # The compiled kernels of the built-in models do not check their indices.
-    if how != "block" or block[0].nbytes != model.replica_bytes():
+    if how != "block" or (block.dtype, block.shape[1:]) != state_layout(model):
         raise ValueError(f"microstates of type {block.dtype} and shape {block.shape} are not those of {model!r}")
     return block

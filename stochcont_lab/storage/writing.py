@@ -98,6 +98,7 @@ def _contents(driver: Driver, record: Record, encoded: tables.Tables, checkpoint
         "special_points": len(encoded.get("special_points", ())),
         "tick": journal.tick,
         "emitted": record.emitted,
+        "knobs": record.knobs and {name: np.array(value).item() for name, value in vars(record.knobs).items()},
         "interrupted": record.interrupted,
         "failure": record.failure and [record.failure.name, record.failure.advice],
         "states": blocks.kinds,
