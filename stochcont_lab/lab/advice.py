@@ -45,12 +45,15 @@ def advise(fit: Fit, run: Continuation) -> Advice:
         return Advice(f"{fault}: try {SYMBOLS[name]} ≈ {value:g}{auto}.", {name: value}, poor)
 
     excess = min(fit.delta / bands["delta"][1], _MAX_FACTOR) if paper else 0.0
+    # Too long a τ only costs time, so it is worth a word only when clear of the noise and in the user's hands.
+    wasteful = pace > high and "tau" not in run.settings.adapt
+    wasteful &= paper or not math.exp(-high) - 2 * blur < fit.multiplier < 1
     slack = 0.1 * width  # on a limit of x, the root is at the very end of the cloud
     outside = not fit.u.min() - slack <= fit.root <= fit.u.max() + slack
     findings = [
         pace < low and suggest("The slope is small", "tau", tau, pace < low / 2),
         blur > 0.3 and suggest("The line is lost in the noise", "M", 4 * fit.M, True),
-        pace > high and suggest("The slope is steep, and less time would do", "tau", tau, False),
+        wasteful and suggest("The slope is steep, and less time would do", "tau", tau, False),
         outside and suggest("The root lies outside the cloud", "sigma", _holding(fit, x_scale), True),
         excess > 1 and suggest("The scatter Δ is above tol", "M", 1.2 * fit.M * excess**2, excess > 2),
     ]

@@ -16,6 +16,7 @@ BLUE, VERMILION, GREEN, PURPLE = "#1f83d0", "#e0621b", "#12a37f", "#c068b4"
 AMBER, SKY, GREY, RED = "#d39a00", "#56b4e9", "#8a919c", "#e5384f"
 SERIES = (BLUE, VERMILION, GREEN, PURPLE, AMBER, SKY)
 CLEAR = "#00000000"
+_LONG = 100  # rows
 
 
 def asset(name: str, package: str = "stochcont_lab.plots") -> str:
@@ -80,8 +81,10 @@ def fill(target: ColumnDataSource, rows: Iterable[Sequence[Any]]) -> None:
     """Replace the data of ``target`` by ``rows``, whose entries follow the order of its columns."""
     columns = list(zip(*rows, strict=True)) or [()] * len(target.data)
     data: Any = {name: list(column) for name, column in zip(target.data, columns, strict=True)}
-    # Compared by repr, because NaN differs from itself, and every change costs a redraw.
-    if repr(data) != repr(dict(target.data)):
+    if len(columns[0]) > _LONG:
+        # Arrays travel as bytes, while Bokeh encodes a list an element at a time.
+        target.data = {name: np.array(c) if isinstance(c[0], int | float) else c for name, c in data.items()}
+    elif repr(data) != repr(dict(target.data)):  # by repr, since NaN differs from itself; a change costs a redraw
         target.data = data
 
 

@@ -323,7 +323,8 @@ def test_a_model_error_and_awkward_labels_show_as_text(nb):
 
 
 def test_layout_tooltips_and_the_dark_theme(nb):
-    display(nb, "parabola()", finish=True)
+    display(nb, "parabola(ds=0.01, sigma=0.01)", finish=True)  # long enough to be sent as arrays
+    assert len(points_agree(nb)) > 100
     lab = nb.page.locator(".scl-lab")
     lab.evaluate("lab => lab.scrollIntoView()")
     window = nb.page.locator(".jp-Notebook").bounding_box()

@@ -217,6 +217,8 @@ def test_the_python_of_a_preset_makes_the_same_run(name):
         ("paper", {"delta": 0.015}, {"M": 170}, True),
         ("paper", {"delta": 0.5}, {"M": 64}, True),
         ("settled", {"theta": -5.0}, {}, False),
+        ("settled", {"multiplier": 0.05}, {}, False),
+        ("settled", {"multiplier": 0.01, "delta": 0.001}, {"tau": 2.2}, False),
         ("settled", {"multiplier": 0.95}, {"tau": 100}, True),
     ],
 )

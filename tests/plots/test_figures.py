@@ -16,11 +16,12 @@ def data(figure, name):
     return figure.select_one({"name": name}).data
 
 
-def test_the_diagram_holds_the_points_their_errors_and_the_folds():
-    branch = made_up.s_curve()
+@pytest.mark.parametrize("length", [25, 300])
+def test_the_diagram_holds_the_points_their_errors_and_the_folds(length):
+    branch = made_up.s_curve(length)
     figure, frame = plots.diagram(branch), branch.to_frame()
     for column in ("p", "x", "p_se", "x_se", "tau", "stability"):
-        assert data(figure, "points")[column] == frame[column].tolist()
+        assert list(data(figure, "points")[column]) == frame[column].tolist()
     errors = data(figure, "errors")
     assert errors["x1"][::2] == pytest.approx(frame.x + frame.x_se)
     assert errors["p0"][1::2] == pytest.approx(frame.p - frame.p_se)
