@@ -57,11 +57,11 @@ def hill_folds():
 
 @numba.njit(cache=True)
 def _schlogl(n, p, tau, volume, rng):
-    t = 0.0
+    t, pairs, triples = 0.0, 0.015 / volume, 1e-4 / 6 / volume**2
     while True:
-        birth = p * volume + 0.015 * n * (n - 1) / volume
-        total = birth + 3.5 * n + 1e-4 / 6 * n * (n - 1) * (n - 2) / volume**2
-        t += rng.exponential() / total
+        birth = p * volume + pairs * n * (n - 1)
+        total = birth + 3.5 * n + triples * n * (n - 1) * (n - 2)
+        t += rng.standard_exponential() / total
         if t > tau:
             return n
         n += 1 if rng.random() * total < birth else -1

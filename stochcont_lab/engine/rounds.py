@@ -161,15 +161,15 @@ def _judged(settled: Settled, bias: Floats, tangent: Floats, tol: Floats) -> Set
     return settled
 
 
-def settle_pinned(bench: Bench, cloud: Survey, root: Floats, tangent: Floats, reach: float) -> Steps[Settled]:
-    """Lift the ensemble back to the running estimate before every round. Give up beyond ``reach`` of ``root``."""
+def settle_pinned(bench: Bench, cloud: Survey, root: Floats, tangent: Floats, n: int, reach: float) -> Steps[Settled]:
+    """Lift ``n`` replicas back to the running estimate before every round. Give up beyond ``reach`` of ``root``."""
     tol, structured = bench.tol(NOISY_TOL), bench.memory.heal > 0 and bench.settings.lifting > 0
     pin, newest, goal = root, cloud.outcome.states, 12 if structured else 6
     pins: list[Floats] = []
     healed, estimates, bias = [], [], []
     least_burn = 0
     while True:
-        last = yield from _pinned_round(bench, cloud, pin, bench.replicas, newest, f"settling, round {len(pins) + 1}")
+        last = yield from _pinned_round(bench, cloud, pin, n, newest, f"settling, round {len(pins) + 1}")
         pins.append(pin)
         healed.append(last.healed.mean(axis=0))
         estimates.append(last.estimates)

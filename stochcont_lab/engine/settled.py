@@ -16,7 +16,7 @@ from .predictor import curvature
 from .rounds import NOISY_TOL, Settled, settle_exactly, settle_free, settle_pinned
 from .scaling import expected_range, first_scale
 from .survey import HEAL, Survey, survey
-from .tuning import can_run_free, noise_shift, wanted_M, wanted_sigma, wanted_tau, widest_sigma
+from .tuning import can_run_free, noise_shift, pinned_replicas, wanted_M, wanted_sigma, wanted_tau, widest_sigma
 
 MAX_CLOUDS = 8
 MAX_CLOUDS_AT_START = 40
@@ -174,7 +174,9 @@ def _settle(bench: Bench, aim: Aim, cloud: Survey, free: bool) -> Steps[Settled 
             return settled
     if free:
         return (yield from settle_free(bench, cloud, root, tangent))
-    settled = yield from settle_pinned(bench, cloud, root, tangent, _reach(aim, cloud))
+    settled = yield from settle_pinned(
+        bench, cloud, root, tangent, pinned_replicas(bench, cloud, tangent), _reach(aim, cloud)
+    )
     shifted = bool(bench.nodes) and noise_shift(bench, cloud) > 2 * bench.tol(NOISY_TOL).min()
     return replace(settled, status="biased") if shifted else settled
 

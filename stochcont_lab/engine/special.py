@@ -70,11 +70,8 @@ class _Curve:
 
 
 def _zero_near(polynomial: Polynomial, guess: float, low: float, high: float) -> float | None:
-    roots = [
-        float(root.real)
-        for root in polynomial.roots().astype(complex)
-        if abs(root.imag) < 1e-12 and low <= root.real <= high
-    ]
+    zeros = polynomial.roots().astype(complex)
+    roots = [float(zero.real) for zero in zeros if abs(zero.imag) < 1e-12 and low <= zero.real <= high]
     return min(roots, key=lambda root: abs(root - guess), default=None)
 
 

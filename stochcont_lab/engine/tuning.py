@@ -81,7 +81,7 @@ def wanted_tau(bench: Bench, cloud: Survey, spectrum: Spectrum, free: bool) -> t
         options.append((tau * max(1.0, 0.3 / (length(cloud.g) + 1e-300)), "the guess drifts fast"))
     elif not free and (shift := noise_shift(bench, cloud)) > 0:
         tol = float(bench.tol(NOISY_TOL).min())
-        error = np.clip(noise(bench, bench.nodes[-1]), tol / 4, tol)
+        error = np.clip(noise(bench, bench.nodes[-1]), tol / 3, tol)
         least = max(bench.nodes[-1].point.tau / 4, bench.memory.firm_tau / 16)
         if bench.allowed("M", math.inf) <= cloud.fit.M:
             least = max(least, tau * min(cloud.blur / 0.2, 2) ** 2)  # a shifted point is better than none
@@ -109,16 +109,27 @@ def widest_sigma(bench: Bench, cloud: Survey) -> float:
     return max(sigma * max(0.12 / bent, 0.1), 1e-7) if bent > 0.12 else min(1.0, sigma * min(0.12 / bent, 1e3))
 
 
+def _evolves_for_tol(bench: Bench, cloud: Survey, tangent: Floats) -> float:
+    """Return the product of replicas and rounds that ``tol`` takes."""
+    steps = across(cloud.jacobian.newton(cloud.basis).T, tangent).T
+    errors = np.sqrt(np.maximum(np.diag(steps @ cloud.jacobian.noise @ steps.T), 0))
+    return error_ratio(errors, bench.tol(NOISY_TOL)) ** 2
+
+
+def pinned_replicas(bench: Bench, cloud: Survey, tangent: Floats) -> int:
+    """Return how many replicas to pin. M may have grown for the Jacobian's sake, beyond what ``tol`` needs."""
+    n_fit = bench.settings.n_fit
+    return n_fit * min(bench.knobs.M, bench.allowed("M", _evolves_for_tol(bench, cloud, tangent) / 6 / n_fit))
+
+
 def wanted_M(bench: Bench, cloud: Survey, tangent: Floats, free: bool) -> tuple[float, str]:
     """Take enough replicas to decide stability, to trust Newton's step, and to reach ``tol`` in few rounds."""
     spectrum, M, firm = cloud.jacobian.spectrum, cloud.fit.M, bench.memory.firm_tau
-    enough = np.maximum(np.abs(spectrum.modulus - 1) / 5, 0.03 * spectrum.tau / max(firm, spectrum.tau))
+    enough = np.maximum(np.abs(spectrum.modulus - 1) / 5, 0.03 * math.sqrt(spectrum.tau / max(firm, spectrum.tau)))
     options = [(M * float(np.max(spectrum.se / enough)) ** 2, "stability was hard to tell from noise")]
     if not free:
         options.append((M * min(cloud.blur / 0.1, 3) ** 2, "the slope of G was uncertain"))
     if cloud.blur < 1:
-        steps = across(cloud.jacobian.newton(cloud.basis).T, tangent).T
-        errors = np.sqrt(np.maximum(np.diag(steps @ cloud.jacobian.noise @ steps.T), 0))
-        options.append((error_ratio(errors, bench.tol(NOISY_TOL)) ** 2 / 24 / bench.settings.n_fit, "to reach tol"))
+        options.append((_evolves_for_tol(bench, cloud, tangent) / 24 / bench.settings.n_fit, "to reach tol"))
     wanted, reason = max(options)
     return float(np.clip(wanted, M / 2, 8 * M)), reason if wanted > M else "fewer replicas will do"

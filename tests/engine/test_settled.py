@@ -87,7 +87,7 @@ def test_a_deterministic_model_is_solved_tightly_with_one_replica():
 
 
 def test_schlogl_through_its_upper_fold():
-    branch = follow(systems.schlogl(), (200, 85), (200, 300))
+    branch = follow(systems.schlogl(), (200, 85), (200, 300), tol=0.5, scale=(280, 280))
     assert_special(branch, "fold", [244.28], 2)
     assert branch[-1].stability == "unstable"
     assert branch[-1].x == pytest.approx(247.6, abs=3)
