@@ -80,6 +80,8 @@ class Ensembles:
         return [((*key, 1 + i), slice(first, first + size)) for i, first in enumerate(range(0, n, size))]
 
     def _run(self, activity: str, jobs: list[Job]) -> Steps[Outcome]:
+        for waiting in self._dispatcher.model.prepare():
+            yield Progress(waiting, 0.0)
         if self._dispatcher.model.compiling():
             activity = "compiling the model's kernel, which happens once"
         yield Progress(activity, 0.0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -98,6 +98,10 @@ class Model(ABC):
         The engine cuts longer times into pieces, and can pause between them.
         """
         return math.inf
+
+    def prepare(self) -> Iterator[str]:
+        """Do any slow set-up, yielding what is being done, so that the run can pause. Called before each ensemble."""
+        yield from ()
 
     def compiling(self) -> bool:
         """Say whether the next call has to compile code first, so that the wait can be announced."""

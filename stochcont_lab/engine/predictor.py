@@ -13,11 +13,13 @@ from .model import Floats
 from .node import Aim, Node
 from .settings import flat
 
+_RECENT = 64  # nodes, so that a step costs the same however long the branch is
 _STRETCH = 1.25  # a step may be this much longer than planned, to land on a value of p
 
 
 def smooth_stretch(nodes: Sequence[Node]) -> Sequence[Node]:
-    """Return the nodes since the last corner."""
+    """Return the recent nodes, as far back as the last corner."""
+    nodes = nodes[-_RECENT:]
     return nodes[next((i for i in reversed(range(len(nodes))) if nodes[i].corner), 0) :]
 
 

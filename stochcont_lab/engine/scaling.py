@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from .model import Floats, Model
@@ -32,6 +30,6 @@ def expected_range(size: Floats, slope: Floats, bend: float) -> Floats:
     return np.clip(6 * bend, reach / 1000, reach)
 
 
-def grown_scale(scale: Floats, visited: Sequence[Floats]) -> Floats:
-    """Widen the scale of x to the range that the branch has covered."""
-    return np.append(scale[0], np.maximum(scale, np.ptp(visited, axis=0))[1:])
+def grown_scale(scale: Floats, travelled: Floats) -> Floats:
+    """Widen the scale of x to the distance that the branch has ``travelled`` from its start."""
+    return np.append(scale[0], np.maximum(scale, np.abs(travelled))[1:])

@@ -174,9 +174,8 @@ def _settle(bench: Bench, aim: Aim, cloud: Survey, free: bool) -> Steps[Settled 
             return settled
     if free:
         return (yield from settle_free(bench, cloud, root, tangent))
-    settled = yield from settle_pinned(
-        bench, cloud, root, tangent, pinned_replicas(bench, cloud, tangent), _reach(aim, cloud)
-    )
+    replicas = pinned_replicas(bench, cloud, tangent)
+    settled = yield from settle_pinned(bench, cloud, root, tangent, replicas, _reach(aim, cloud))
     shifted = bool(bench.nodes) and noise_shift(bench, cloud) > 2 * bench.tol(NOISY_TOL).min()
     return replace(settled, status="biased") if shifted else settled
 

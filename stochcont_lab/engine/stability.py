@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -55,7 +56,7 @@ class Spectrum:
             return "unstable"
         return "stable" if np.all(self._margin < -SIGNIFICANT) else "undetermined"
 
-    @property
+    @cached_property
     def unstable(self) -> int | None:
         """The number of growing directions, or None if the noise leaves any direction open."""
         return int(np.sum(self._margin > 0)) if np.all(np.abs(self._margin) > SIGNIFICANT) else None

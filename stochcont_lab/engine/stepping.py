@@ -15,7 +15,7 @@ from .geometry import length
 from .guards import closes_loop, next_step, objection, shortest_step
 from .model import ModelError, States
 from .node import Aim, Estimate, Miss, Node
-from .predictor import distance_to_limit, first_stop, landing, onto_limit, origin, predict
+from .predictor import distance_to_limit, first_stop, landing, onto_limit, origin, predict, smooth_stretch
 from .scaling import grown_scale
 from .settings import Knobs, Settings
 from .special import is_corner, special_points
@@ -43,8 +43,9 @@ def advance(bench: Bench) -> Steps[tuple[Node, States] | StopReason]:
             break
         if not by_paper and bench.nodes:
             # What was learnt off the branch does not hold on it.
-            kept = {name: getattr(knobs, name) for name in bench.settings.adapt if name != "M"}
-            bench.knobs, bench.memory = replace(bench.knobs, **kept), memory
+            bench.memory = memory
+            for name in ("tau", "sigma"):
+                yield from bench.adjust(name, getattr(knobs, name), "as before the rejected step")
         tried_limit |= bool(aim.limit)
         if not tried_limit and bench.nodes and distance_to_limit(bench, aim.tangent)[0] < 1.5 * bench.settings.ds:
             aim = onto_limit(bench, aim.tangent)
@@ -112,11 +113,11 @@ def _accept(bench: Bench, aim: Aim, found: Estimate) -> tuple[Node, States]:
     tangent = found.tangent * math.copysign(1, (found.tangent / bench.scale) @ forward)
     if aim.tangent is not None and (corner or not bench.nodes):
         tangent = (aim.tangent if corner else forward) * bench.scale
-    visited = [node.y for node in bench.nodes] + [y]
-    scale = bench.scale if settings.scale is not None else grown_scale(bench.scale, visited)
+    grows = settings.scale is None and bench.nodes
+    scale = grown_scale(bench.scale, y - bench.nodes[0].y) if grows else bench.scale
     knobs = replace(bench.knobs, ds=next_step(bench, aim, found))
     node = Node(point, found.spectrum, tangent, corner, (), knobs, scale, bench.memory)
-    return replace(node, specials=special_points([*bench.nodes, node], aim.limit)), outcome.states
+    return replace(node, specials=special_points([*smooth_stretch(bench.nodes), node], aim.limit)), outcome.states
 
 
 def _failure(bench: Bench, reason: str, at_limit: bool) -> StopReason:

@@ -106,7 +106,8 @@ def widest_sigma(bench: Bench, cloud: Survey) -> float:
     # Where noise sets the width of the healed cloud, a smaller σ would not narrow it.
     if not bent or (bench.memory.heal and np.linalg.norm(cloud.healing[:, 1:], 2) < 0.3):
         return min(1.0, 1.4 * bench.memory.widest)
-    return max(sigma * max(0.12 / bent, 0.1), 1e-7) if bent > 0.12 else min(1.0, sigma * min(0.12 / bent, 1e3))
+    # A cloud narrower than its noise has no slope, however straight G is across it.
+    return min(1.0, max(sigma * max(0.12 / bent, 0.1), min(2.5 * cloud.noise, 0.15), 1e-7))
 
 
 def _evolves_for_tol(bench: Bench, cloud: Survey, tangent: Floats) -> float:

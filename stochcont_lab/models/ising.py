@@ -123,7 +123,7 @@ class Ising(Model):
             "M_max": 16,
             "tau_max": 20000,
             "ds": 0.04,
-            "tol": 3e-4,
+            "tol": 1e-3,
         }
 
     def longest_call(self, p: Floats) -> float:
