@@ -93,7 +93,7 @@ def write_figure(
         axes.set_title(title)
         axes.tick_params(top=True, right=True)
         if legend:
-            axes.legend(legend.values(), legend.keys(), frameon=False)
+            axes.legend(legend.values(), legend.keys(), edgecolor="0.8", fancybox=False)
         figure.savefig(buffer, format=suffix[1:], dpi=dpi)
     write_whole(target, buffer.getbuffer())
 

@@ -41,7 +41,7 @@ def read(path: PathLike, model: Model | None, given: Mapping[str, Any]) -> tuple
     for name, schedule in given.items():
         if schedule is not None:
             schedules.supply(name, schedule, getattr(saved.record.settings, name))
-    driver = _described(run, model or saved.model, schedules)
+    driver = _described(run, saved.model if model is None else model, schedules)
     driver.identity, driver.given, old = saved.identity, saved.given, saved.record
     driver.record = record = replace(
         driver.record,
