@@ -9,7 +9,7 @@ import numpy as np
 from .bench import Bench
 from .geometry import across, angle, length, unit
 from .node import Aim, Estimate
-from .predictor import noise, origin, smooth_stretch
+from .predictor import distance_to_limit, noise, origin, smooth_stretch
 
 MAX_TURN = math.acos(0.9)  # between successive secants, as in MatCont
 _TARGET_TURN = 0.22
@@ -34,6 +34,10 @@ def objection(bench: Bench, aim: Aim, estimate: Estimate) -> str | None:
         return "the point jumped"
     if aim.limit:
         return None
+    distance, j = distance_to_limit(bench, aim.tangent)
+    room = min(estimate.y[j] - bench.low[j], bench.high[j] - estimate.y[j]) / bench.scale[j]
+    if j and room < 0.1 * distance * abs(aim.tangent[j]):
+        return "the point fell onto a limit of x"
     # A direction from one cloud is rough. So is a secant, for a step much shorter than itself.
     first = len(smooth_stretch(bench.nodes)) < 2
     roughness = 2.5 if first else np.clip(bench.nodes[-1].point.ds / aim.step, 1, 8) ** 0.5

@@ -17,7 +17,7 @@ from .events import Steps
 from .geometry import across, length
 from .model import Floats, States
 from .surface import Jacobian
-from .survey import Survey, healing_time
+from .survey import Survey, healing_time, next_pin
 
 NOISY_TOL = 2e-3
 EXACT_TOL = 1e-6
@@ -144,15 +144,6 @@ def _pinned_round(bench: Bench, cloud: Survey, pin: Floats, n: int, newest: Stat
     return _Round(healed, estimates, unequal * tau / 2 @ newton.T, outcome)
 
 
-def _next_pin(bench: Bench, cloud: Survey, pin: Floats, healed: Floats, target: Floats) -> Floats:
-    """Return where to lift so that the ensemble heals to ``target``, given that ``pin`` healed to ``healed``."""
-    if bench.memory.heal:
-        left, gains, right = np.linalg.svd(cloud.healing[:, 1:])
-        wanted = target[1:] - healed[1:] - cloud.healing[:, 0] * (target[0] - pin[0])
-        target = np.append(target[0], pin[1:] + right.T @ (left.T @ wanted / np.maximum(gains, 0.5)))
-    return np.clip(target, bench.low / bench.scale, bench.high / bench.scale)
-
-
 def _judged(settled: Settled, bias: Floats, tangent: Floats, tol: Floats) -> Settled:
     """Flag the point if the replicas' ``bias`` is surely larger than ``tol``."""
     bias = across(bias, tangent)
@@ -164,7 +155,8 @@ def _judged(settled: Settled, bias: Floats, tangent: Floats, tol: Floats) -> Set
 def settle_pinned(bench: Bench, cloud: Survey, root: Floats, tangent: Floats, n: int, reach: float) -> Steps[Settled]:
     """Lift ``n`` replicas back to the running estimate before every round. Give up beyond ``reach`` of ``root``."""
     tol, structured = bench.tol(NOISY_TOL), bench.memory.heal > 0 and bench.settings.lifting > 0
-    pin, newest, goal = root, cloud.outcome.states, 12 if structured else 6
+    pin = next_pin(bench, cloud, cloud.lifted, cloud.healed, root)
+    newest, goal = cloud.outcome.states, 12 if structured else 6
     pins: list[Floats] = []
     healed, estimates, bias = [], [], []
     least_burn = 0
@@ -178,7 +170,7 @@ def settle_pinned(bench: Bench, cloud: Survey, root: Floats, tangent: Floats, n:
         kept = slice(min(rounds - 1, max(least_burn, rounds // 3 if structured else 1)), None)
         means = _mean(np.array(estimates[kept]))
         y, where = _mean(means), np.mean(healed[kept], axis=0)
-        pin = _next_pin(bench, cloud, np.mean(pins[kept], axis=0), where, y)
+        pin = next_pin(bench, cloud, np.mean(pins[kept], axis=0), where, y)
         # The error of the Jacobian matters as far as the ensemble was held away from the root.
         shaky = cloud.blur * np.abs((y - where) @ cloud.basis @ cloud.basis.T)
         se, converged = np.hypot(_standard_error(means), shaky), False
@@ -209,6 +201,6 @@ def settle_exactly(bench: Bench, cloud: Survey, root: Floats, tangent: Floats, n
         change = np.maximum(change, np.abs((y - last.healed[0]) @ cloud.basis @ cloud.basis.T))
         if error_ratio(change, tol) < 0.1 or length(y - root) > 1:
             break
-        pin, newest = _next_pin(bench, cloud, pin, last.healed[0], y), last.outcome.states[:1]
+        pin, newest = next_pin(bench, cloud, pin, last.healed[0], y), last.outcome.states[:1]
     status = "ok" if error_ratio(change, tol) <= 1 else "unconverged"
     return _judged(Settled(y, change, status, cloud.jacobian, last.outcome), last.bias[:1], tangent, tol)

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from .bench import Bench
+from .ensemble import Outcome
 from .events import Steps
 from .geometry import length, significant
 from .model import Floats
@@ -15,8 +16,17 @@ from .node import Aim, Estimate, Miss
 from .predictor import curvature
 from .rounds import NOISY_TOL, Settled, settle_exactly, settle_free, settle_pinned
 from .scaling import expected_range, first_scale
-from .survey import HEAL, Survey, survey
-from .tuning import can_run_free, noise_shift, pinned_replicas, wanted_M, wanted_sigma, wanted_tau, widest_sigma
+from .survey import HEAL, Survey, next_pin, survey
+from .tuning import (
+    can_run_free,
+    noise_shift,
+    p_reach,
+    pinned_replicas,
+    wanted_M,
+    wanted_sigma,
+    wanted_tau,
+    widest_sigma,
+)
 
 MAX_CLOUDS = 8
 MAX_CLOUDS_AT_START = 40
@@ -25,46 +35,61 @@ _USABLE_BLUR = 0.4
 
 def correct(bench: Bench, aim: Aim) -> Steps[Estimate | Miss]:
     """Find the point near the prediction, with its standard error and stability."""
-    may_run_free = True
+    may_run_free, absorbed = True, (yield from _absorbed(bench, aim))
     while True:
-        cloud = yield from _probe(bench, aim, may_run_free)
+        cloud = yield from _probe(bench, aim, may_run_free, absorbed is not None)
         if isinstance(cloud, Miss):
             return cloud
+        if absorbed is not None:
+            free, settled = False, Settled(aim.y / bench.scale, 0 * aim.y, "ok", cloud.jacobian, absorbed)
+            break
         free = may_run_free and can_run_free(bench, cloud)
         if not free and cloud.blur > _USABLE_BLUR:
-            return (yield from _flat(bench, aim, cloud))
-        settled = yield from _settle(bench, aim, cloud, free)
-        if settled is None:
+            return _flat(bench, aim, cloud)
+        found = yield from _settle(bench, aim, cloud, free)
+        if found is None:
             bench.remember(escape_rate=-float(cloud.jacobian.spectrum.growth[0]))
             may_run_free = False
-        elif settled.unhealed and bench.memory.heal == HEAL:
+        elif found.unhealed and bench.memory.heal == HEAL:
             bench.remember(heal=3 * HEAL)
         else:
+            settled = found
             break
     estimate = _estimate(bench, aim, cloud, settled)
     yield from _prepare_next(bench, aim, cloud, settled, free)
     return estimate
 
 
-def _probe(bench: Bench, aim: Aim, may_run_free: bool) -> Steps[Survey | Miss]:
+def _absorbed(bench: Bench, aim: Aim) -> Steps[Outcome | None]:
+    """Return an ensemble at the prediction, if that lies on a limit of x which no replica ever leaves."""
+    if not np.all((aim.y == bench.low)[1:] | (aim.y == bench.high)[1:]):
+        return None
+    outcome = yield from bench.lift("testing a limit of x", np.tile(aim.y, (bench.replicas, 1)), [bench.knobs.tau])
+    return outcome if np.all(outcome.x == aim.y[1:]) else None
+
+
+def _probe(bench: Bench, aim: Aim, may_run_free: bool, root_known: bool) -> Steps[Survey | Miss]:
     """Measure clouds until τ, M and σ suit the place and the root lies inside the cloud."""
-    center, newest, rescalings = aim.y, None, 0
+    center, pin, newest, rescalings = aim.y, aim.y, None, 0
     budget = MAX_CLOUDS if bench.nodes else MAX_CLOUDS_AT_START
     for count in range(1, budget + 1):
         bench.listen(center[0])
-        cloud = yield from survey(bench, aim, center / bench.scale, newest, may_run_free)
+        cloud = yield from survey(bench, aim, center / bench.scale, pin / bench.scale, newest, may_run_free)
         yield cloud.fit
         free, usable = may_run_free and can_run_free(bench, cloud), cloud.blur < _USABLE_BLUR
         if cloud.surface.nonlinearity < 0.3 and bench.settings.lifting:
             newest = cloud.outcome.states
         changed = yield from _retune(bench, aim, cloud, free, count < budget - 2)
         lost = not _holds_root(bench, cloud, free) if usable else aim.tangent is None and _drifts(cloud)
+        lost = lost and not root_known
         # With too long a τ, every cloud points to the nearest attractor.
         if lost and bench.knobs.tau >= cloud.fit.tau:
             moved = _recentered(bench, aim, cloud, center)
             if isinstance(moved, Miss):
                 return moved
-            center = moved
+            center = pin = moved
+            if usable and not free:
+                pin = next_pin(bench, cloud, cloud.lifted, cloud.healed, center / bench.scale) * bench.scale
         if aim.tangent is None and rescalings < 4 and _rescale(bench, cloud, center, not (lost or changed)):
             rescalings += 1
         elif not (lost or changed):
@@ -110,15 +135,17 @@ def _retune(bench: Bench, aim: Aim, cloud: Survey, free: bool, patient: bool) ->
     """Change what spoils this cloud, and return the name of the gravest change, if any."""
     spectrum, knobs, changed = cloud.jacobian.spectrum, bench.knobs, ""
     gain = length(cloud.jacobian.matrix[:, 0]) - 2 * length(cloud.jacobian.se[:, 0])
-    stale_gain = gain > 4 * max(1.0, bench.memory.p_gain) and cloud.surface.nonlinearity > 0.1
-    bench.remember(p_gain=min(max(gain, 1e-3), 1e4), widest=widest_sigma(bench, cloud))
+    reach = p_reach(bench, cloud)
+    too_long = gain > 4 * max(1.0, bench.memory.p_gain) and cloud.surface.nonlinearity > 0.1
+    too_long |= reach < cloud.surface.width[0]
+    bench.remember(p_gain=min(max(gain, 1e-3), 1e4), p_reach=reach, widest=widest_sigma(bench, cloud))
     if not patient:
         return changed
     vague = spectrum.unstable is None or (cloud.blur > 0.15 and not free)
     sigma, reason = wanted_sigma(bench, cloud)
     too_wide = sigma < knobs.sigma / 2 and cloud.surface.nonlinearity > 0.24
     too_narrow = sigma > 1.5 * knobs.sigma and (vague or spectrum.se[0] > 0.15 or cloud.grain > knobs.sigma / 4)
-    if stale_gain or ((too_wide or too_narrow) and (yield from bench.adjust("sigma", sigma, reason))):
+    if ((too_wide or too_narrow) and (yield from bench.adjust("sigma", sigma, reason))) or too_long:
         changed = "sigma"
     tau, reason = wanted_tau(bench, cloud, spectrum, free)
     off = not cloud.collapsed and not 0.55 < tau / knobs.tau < (1.4 if vague else 2.2)
@@ -164,9 +191,10 @@ def _settle(bench: Bench, aim: Aim, cloud: Survey, free: bool) -> Steps[Settled 
     tangent, low, high = _tangent(aim, cloud), bench.low / bench.scale, bench.high / bench.scale
     root = np.clip(cloud.root, low, high)
     # A root that cannot be told from a limit may be an absorbing state, where there is no noise at all.
-    snapped, near = root.copy(), 4 * cloud.root_se[1:] + cloud.fit.sigma / 4
-    for limit in (low[1:], high[1:]):
-        snapped[1:] = np.where(np.abs(root[1:] - limit) <= near, limit, snapped[1:])
+    snapped = root.copy()
+    for limit in (bench.low, bench.high):
+        near = 4 * cloud.root_se + np.where(aim.y == limit, cloud.fit.sigma / 4, 1e-3 * cloud.fit.sigma)
+        snapped[1:] = np.where(np.abs(root - limit / bench.scale) <= near, limit / bench.scale, snapped)[1:]
     on_limit = bool(np.any((snapped == low)[1:] | (snapped == high)[1:]))
     if on_limit or cloud.noise < max(1e-5, 0.02 * cloud.fit.sigma):
         copies = bench.replicas if on_limit else 4
@@ -176,18 +204,13 @@ def _settle(bench: Bench, aim: Aim, cloud: Survey, free: bool) -> Steps[Settled 
         return (yield from settle_free(bench, cloud, root, tangent))
     replicas = pinned_replicas(bench, cloud, tangent)
     settled = yield from settle_pinned(bench, cloud, root, tangent, replicas, _reach(aim, cloud))
-    shifted = bool(bench.nodes) and noise_shift(bench, cloud) > 2 * bench.tol(NOISY_TOL).min()
+    shifted = bool(bench.nodes) and noise_shift(bench, cloud) > 2 * max(bench.tol(NOISY_TOL).min(), length(settled.se))
     return replace(settled, status="biased") if shifted else settled
 
 
-def _flat(bench: Bench, aim: Aim, cloud: Survey) -> Steps[Estimate | Miss]:
+def _flat(bench: Bench, aim: Aim, cloud: Survey) -> Miss:
     """G has no slope to speak of, as at a branch point. If it is zero too, the prediction is as good as any."""
     y = aim.y / bench.scale
-    if np.any((aim.y == bench.low)[1:] | (aim.y == bench.high)[1:]):
-        # An absorbing state is a steady state whatever the slope.
-        settled = yield from settle_exactly(bench, replace(cloud, root=y), y, _tangent(aim, cloud), bench.replicas)
-        if settled is not None and not settled.se.any():
-            return _estimate(bench, aim, cloud, settled)
     if _drifts(cloud) or length(cloud.surface.nearest(y) - y) > max(aim.step / 2, cloud.fit.sigma):
         return Miss("G has no slope here that can be told from noise")
     se = max(aim.step, cloud.fit.sigma) * np.sqrt(np.sum(cloud.basis**2, axis=1))
@@ -207,6 +230,8 @@ def _estimate(bench: Bench, aim: Aim, cloud: Survey, settled: Settled) -> Estima
     if aim.fixed_p:
         y[0] = aim.y[0]
     se = settled.se * bench.scale
+    if not settled.se.any() and np.allclose(y, aim.y, rtol=1e-14, atol=0):
+        y = aim.y.copy()  # exactly, so that a point on a limit stays on it
     y[1:] = np.where(np.abs(y - bench.clip(y)) <= 4 * se + 1e-9 * bench.scale, bench.clip(y), y)[1:]
     tangent, tangent_se = jacobian.tangent()
     if bench.memory.heal:

@@ -34,6 +34,8 @@ class Survey:
         G in the middle of the cloud.
     blur
         The relative error of a Newton step.
+    lifted, healed
+        The middle of the cloud before and after healing.
     healing
         ∂x/∂(p, x) of the map from a lifting to the healed state.
     grain
@@ -51,6 +53,8 @@ class Survey:
     g: Floats
     g_se: Floats
     blur: float
+    lifted: Floats
+    healed: Floats
     healing: Floats
     grain: float
     collapsed: bool
@@ -67,13 +71,24 @@ def healing_time(bench: Bench) -> float:
     return math.ceil(time) if bench.model.integer_tau else time
 
 
-def survey(bench: Bench, aim: Aim, center: Floats, newest: States | None, may_run_free: bool) -> Steps[Survey]:
-    """Measure a cloud about ``center``, lifting from the states ``newest`` if there are any."""
+def next_pin(bench: Bench, cloud: Survey, pin: Floats, healed: Floats, target: Floats) -> Floats:
+    """Return where to lift so that the ensemble heals to ``target``, given that ``pin`` healed to ``healed``."""
+    if bench.memory.heal:
+        left, gains, right = np.linalg.svd(cloud.healing[:, 1:])
+        wanted = target[1:] - healed[1:] - cloud.healing[:, 0] * (target[0] - pin[0])
+        target = np.append(target[0], pin[1:] + right.T @ (left.T @ wanted / np.maximum(gains, 0.5)))
+    return np.clip(target, bench.low / bench.scale, bench.high / bench.scale)
+
+
+def survey(
+    bench: Bench, aim: Aim, center: Floats, pin: Floats, newest: States | None, may_run_free: bool
+) -> Steps[Survey]:
+    """Measure G about ``center`` with a cloud lifted about ``pin``, from the states ``newest`` if there are any."""
     scale, knobs = bench.scale, bench.knobs
     if bench.memory.heal < 0:
         sample = yield from bench.lift("looking at a microstate", center[np.newaxis] * scale, [0])
         bench.remember(heal=HEAL if _has_hidden_variables(sample.states[0], len(center) - 1) else 0.0)
-    lifted = _design(bench, center)
+    lifted = _design(bench, pin)
     outcome = yield from bench.lift("measuring a cloud", lifted * scale, [0, healing_time(bench), knobs.tau], newest)
     x_lifted, x_healed, x_after = outcome.x / scale[1:]
     healed = np.column_stack([lifted[:, 0], x_healed])
@@ -99,7 +114,10 @@ def survey(bench: Bench, aim: Aim, center: Floats, newest: States | None, may_ru
     multiplier = float(jacobian.spectrum.modulus[0])
     fit = make_fit(u * scale[1], change * scale[1], knobs, on_line * scale, direction * scale / scale[1], multiplier)
     root_se, blur = np.sqrt(newton**2 @ g_se**2), jacobian.blur(basis)
-    return Survey(surface, jacobian, basis, root, root_se, g, g_se, blur, healing, grain, collapsed, fit, outcome)
+    middles = lifted.mean(axis=0), np.append(lifted[:, 0].mean(), x_healed.mean(axis=0))
+    return Survey(
+        surface, jacobian, basis, root, root_se, g, g_se, blur, *middles, healing, grain, collapsed, fit, outcome
+    )
 
 
 def _collapsed(healed: Surface, unhealed: Surface, center: Floats) -> bool:
@@ -121,6 +139,7 @@ def _design(bench: Bench, center: Floats) -> Floats:
     half = np.full(len(center), bench.knobs.sigma)
     if bench.memory.p_gain > 0.01:
         half[0] = min(half[0] / max(bench.memory.p_gain, 0.3), max(half[0], 0.15))
+    half[0] = min(half[0], bench.memory.p_reach)
     low = np.maximum(center - half, bench.low / bench.scale)
     high = np.minimum(center + half, bench.high / bench.scale)
     return bench.ensembles.rng().permuted(np.linspace(low, high, bench.replicas), axis=0)

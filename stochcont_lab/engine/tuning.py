@@ -53,8 +53,6 @@ def noise_shift(bench: Bench, cloud: Survey) -> float:
     Replicas spread during τ, and where G is curved their mean G is not G at their mean. The curvature is taken from
     the cloud, the bend of the branch or the change of the relaxation rate along it, whichever shows most.
     """
-    if bench.nodes and not bench.nodes[-1].se.any():
-        return 0.0  # an absorbing state has no noise, though the cloud beside it does
     shifts = [curvature(bench) * cloud.noise**2 / 4]
     if not bench.memory.heal and len(cloud.g) == 1:
         # The response of G across the branch, which is small only at a branch point.
@@ -107,7 +105,16 @@ def widest_sigma(bench: Bench, cloud: Survey) -> float:
     if not bent or (bench.memory.heal and np.linalg.norm(cloud.healing[:, 1:], 2) < 0.3):
         return min(1.0, 1.4 * bench.memory.widest)
     # A cloud narrower than its noise has no slope, however straight G is across it.
-    return min(1.0, max(sigma * max(0.12 / bent, 0.1), min(2.5 * cloud.noise, 0.15), 1e-7))
+    return min(1.0, max(sigma * max(0.12 / bent, 0.1), min(2.5 * cloud.surface.noise.min(), 0.15), 1e-7))
+
+
+def p_reach(bench: Bench, cloud: Survey) -> float:
+    """Return the half-width in p across which μ changes by a quarter. A wider cloud would bias μ upwards."""
+    surface, spectrum = cloud.surface, cloud.jacobian.spectrum
+    middle, step = surface.nearest(cloud.healed), surface.width[0] * np.eye(len(cloud.root))[0]
+    ends = [np.abs(np.linalg.eigvals(surface.jacobian(middle + sign * step).of_map)).max() for sign in (1, -1)]
+    change = (abs(ends[0] - ends[1]) / 2 - 3 * spectrum.se[0]) / max(1.0, spectrum.modulus[0])
+    return min(1.0, 0.25 * step[0] / change if change > 0 else 1.4 * bench.memory.p_reach)
 
 
 def _evolves_for_tol(bench: Bench, cloud: Survey, tangent: Floats) -> float:
