@@ -144,7 +144,7 @@ class Notebook:
 
     def execute(self, code):
         """Run ``code`` in the kernel, outside any cell, and return what it printed."""
-        printed, error = self.page.evaluate(
+        status, printed, error = self.page.evaluate(
             f"""async code => {{
                 let printed = "", error = ""
                 const kernel = {PANEL}.sessionContext.session.kernel
@@ -153,11 +153,13 @@ class Notebook:
                     if (content.name == "stdout") printed += content.text
                     if (content.traceback) error = content.traceback.join("\\n")
                 }}
-                await request.done
-                return [printed, error]
+                const reply = await request.done
+                return [reply.content.status, printed, error]
             }}""",
             code,
         )
+        if status == "aborted":  # it was queued behind a cell that was interrupted
+            return self.execute(code)
         assert not error, error
         return printed
 

@@ -39,7 +39,8 @@ def nb(session):
     session.errors.clear()
     yield session
     print(*session.page.locator(".jp-OutputArea").all_inner_texts())  # shown if the test has failed
-    session.command("kernelmenu:interrupt")
+    if session.page.locator(".jp-InputPrompt", has_text="*").count():
+        session.command("kernelmenu:interrupt")
     session.execute("lab_runs.close_all()")
     session.clear()
     until(lambda: session.page.evaluate("window.Bokeh?.documents.length ?? 0") == 0, "the figures to be freed")
@@ -245,7 +246,7 @@ def test_several_branches_and_overlays(nb):
     nb.page.get_by_text("at a special point").click()
     nb.button("Run").click()
     nb.page.get_by_text("Paused because").wait_for()
-    assert nb.column("special_points", "p") == nb.value("list(run.branch.special_points.p)")
+    assert until(lambda: nb.column("special_points", "p")) == nb.value("list(run.branch.special_points.p)")
     nb.page.get_by_text("at a special point").click()
     open_tab(nb, "Branches")
     press(nb, "Other way", then="len(lab.runs) == 2 and lab.run.branch.stop_reason")
@@ -287,6 +288,7 @@ def test_presets_and_files(nb):
     press(nb, "Step", then="len(lab.run.branch) == 1")
     enter(knob(nb, "tau"), "3")
     press(nb, "Step", then="len(lab.run.branch) == 2")
+    points_agree(nb)
     assert nb.figure("diagram", "below[0].axis_label") == "ε"
     assert nb.page.evaluate("Bokeh.documents[0].get_model_by_name('snapshot_image').data.image[0].shape") == [16, 16]
     shown = nb.page.locator(".scl-script", has_text="Intervention").inner_text()
