@@ -97,8 +97,9 @@ def check_model(
     """
     require_model(model)
     trials = Trials(model, checked_point(model, "at", at), whole("seed", seed, 0))
-    if tau is None and callable(tau := model.defaults("settled").get("tau", 1)):
-        tau = tau(trials.p)
+    if tau is None:
+        default = model.defaults("settled").get("tau", 1)
+        tau = default(trials.p) if callable(default) else default
     first, seconds = knob(model, "tau", tau), positive("seconds", seconds)
     require_room(model, _LIFTS, 1, "trials")
     findings: list[Finding] = []

@@ -147,5 +147,6 @@ def _names(code: CodeType, scope: dict[str, Any]) -> Iterator[str]:
     yield from code.co_names
     yield from (word for item in code.co_consts if isinstance(item, tuple) for word in item if isinstance(word, str))
     for name in code.co_names:
-        if type(compiled := scope.get(name)).__module__.startswith("numba.") and hasattr(compiled, "py_func"):
+        compiled: Any = scope.get(name)
+        if type(compiled).__module__.startswith("numba.") and hasattr(compiled, "py_func"):
             yield from compiled.py_func.__code__.co_names
