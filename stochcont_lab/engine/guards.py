@@ -35,7 +35,7 @@ def objection(bench: Bench, aim: Aim, estimate: Estimate) -> str | None:
     if aim.limit:
         return None
     distance, j = distance_to_limit(bench, aim.tangent)
-    room = min(estimate.y[j] - bench.low[j], bench.high[j] - estimate.y[j]) / bench.scale[j]
+    room = abs((bench.high if aim.tangent[j] > 0 else bench.low)[j] - estimate.y[j]) / bench.scale[j]
     if j and room < 0.1 * distance * abs(aim.tangent[j]):
         return "the point fell onto a limit of x"
     # A direction from one cloud is rough. So is a secant, for a step much shorter than itself.
