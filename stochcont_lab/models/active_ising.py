@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any
 
@@ -159,6 +160,15 @@ class ActiveIsing(Model):
     def longest_call(self, p: Floats) -> float:
         attempts = sweeps_per_time(self.beta, self.diffusion) * max(p.sum() * self._sites, 1)
         return 3e7 / attempts  # at about 5 ns each
+
+    def prepare(self) -> Iterator[str]:
+        """Grow the first band on a thread, so that the wait is announced and can be paused."""
+        pool = ThreadPoolExecutor(1)
+        # A failure is left for the first lifting, which reports it as the model's.
+        growth = pool.submit(lambda: self.m_l)
+        pool.shutdown(wait=False)
+        while wait([growth], timeout=0.05).not_done:
+            yield "growing a band to measure m_l, which happens once"
 
     def compiling(self) -> bool:
         return uncompiled(*KERNELS)
