@@ -30,7 +30,9 @@ def objection(bench: Bench, aim: Aim, estimate: Estimate) -> str | None:
     if bench.settings.method == "paper" or aim.tangent is None or not bench.nodes:
         return None
     chord = (estimate.y - origin(bench)) / bench.scale
-    if length(chord) > 2 * max(aim.step, bench.knobs.ds) + 4 * length(estimate.se / bench.scale):
+    if length(chord) > 2 * max(aim.step, bench.knobs.ds) + 4 * (
+        length(estimate.se / bench.scale) + bench.memory.leeway
+    ):
         return "the point jumped"
     if aim.limit:
         return None

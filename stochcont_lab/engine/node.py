@@ -86,6 +86,8 @@ class Memory:
         The distance in p over which the multipliers stay nearly the same.
     widest
         The σ up to which G is nearly linear.
+    leeway
+        By how much pinned points may lie off the line of free ones, since noise shifts the two differently.
     heal
         The healing time as a fraction of τ; negative until the model's states have been seen.
     """
@@ -95,6 +97,7 @@ class Memory:
     p_gain: float = 1.0
     p_reach: float = 1.0
     widest: float = 1.0
+    leeway: float = 0.0
     heal: float = -1.0
 
 

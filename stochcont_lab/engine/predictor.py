@@ -25,7 +25,7 @@ def smooth_stretch(nodes: Sequence[Node]) -> Sequence[Node]:
 
 def noise(bench: Bench, node: Node) -> float:
     """Return how far noise may have put a point off the line of travel. A blind point is on it."""
-    return 0.0 if node.point.status == "blind" else length(node.se / bench.scale)
+    return 0.0 if node.point.status == "blind" else math.hypot(length(node.se / bench.scale), bench.memory.leeway)
 
 
 def _clear_of(bench: Bench, nodes: Sequence[Node], end: int) -> int | None:

@@ -73,7 +73,10 @@ def settle_free(bench: Bench, cloud: Survey, root: Floats, tangent: Floats) -> S
     """Let the ensemble run at fixed p with no lifting. Return None if it does not stay."""
     tau, tol, scale = bench.knobs.tau, bench.tol(NOISY_TOL), bench.scale
     p = float(bench.clip(root * scale)[0])
-    start = np.tile(root * scale, (bench.replicas, 1))
+    # Random lifting gives x a kick as it heals, which could throw replicas out of a small basin.
+    kicked = not bench.settings.lifting and not cloud.collapsed
+    pin = next_pin(bench, cloud, cloud.lifted, cloud.healed, root) if kicked else root
+    start = np.tile(pin * scale, (bench.replicas, 1))
     outcome = yield from bench.lift("settling", start, [0] + [tau] * 16, cloud.outcome.states)
     series, least_burn = outcome.x / scale[1:], 0
     while True:
@@ -144,12 +147,16 @@ def _pinned_round(bench: Bench, cloud: Survey, pin: Floats, n: int, newest: Stat
     return _Round(healed, estimates, unequal * tau / 2 @ newton.T, outcome)
 
 
-def _judged(settled: Settled, bias: Floats, tangent: Floats, tol: Floats) -> Settled:
-    """Flag the point if the replicas' ``bias`` is surely larger than ``tol``."""
+def _judged(settled: Settled, bias: Floats, kick: float, tangent: Floats, tol: Floats) -> Settled:
+    """Flag the point if the replicas' ``bias`` surely exceeds ``tol``.
+
+    Noise on a curved G causes such a bias too. It is put down to the lifting only if healing gave x a larger ``kick``.
+    """
     bias = across(bias, tangent)
-    if error_ratio(np.maximum(np.abs(bias.mean(axis=0)) - 3 * _standard_error(bias), 0), tol) > 1:
-        return replace(settled, status="biased", unhealed=True)
-    return settled
+    sure = np.maximum(np.abs(bias.mean(axis=0)) - 3 * _standard_error(bias), 0)
+    excess = error_ratio(sure, tol)
+    unhealed = excess > 0.05 and kick > length(bias.mean(axis=0)) + 3 * length(settled.se)
+    return replace(settled, status="biased" if excess > 1 else settled.status, unhealed=unhealed)
 
 
 def settle_pinned(bench: Bench, cloud: Survey, root: Floats, tangent: Floats, n: int, reach: float) -> Steps[Settled]:
@@ -186,7 +193,7 @@ def settle_pinned(bench: Bench, cloud: Survey, root: Floats, tangent: Floats, n:
             break
         goal = rounds + more
     settled = Settled(y, se, "ok" if converged else "unconverged", cloud.jacobian, last.outcome)
-    return _judged(settled, np.mean(bias[kept], axis=0), tangent, tol)
+    return _judged(settled, np.mean(bias[kept], axis=0), length(where - np.mean(pins[kept], axis=0)), tangent, tol)
 
 
 def settle_exactly(bench: Bench, cloud: Survey, root: Floats, tangent: Floats, n: int) -> Steps[Settled | None]:
@@ -203,4 +210,5 @@ def settle_exactly(bench: Bench, cloud: Survey, root: Floats, tangent: Floats, n
             break
         pin, newest = next_pin(bench, cloud, pin, last.healed[0], y), last.outcome.states[:1]
     status = "ok" if error_ratio(change, tol) <= 1 else "unconverged"
-    return _judged(Settled(y, change, status, cloud.jacobian, last.outcome), last.bias[:1], tangent, tol)
+    settled = Settled(y, change, status, cloud.jacobian, last.outcome)
+    return _judged(settled, last.bias[:1], length(last.healed[0] - pin), tangent, tol)

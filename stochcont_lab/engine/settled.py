@@ -35,7 +35,9 @@ _USABLE_BLUR = 0.4
 
 def correct(bench: Bench, aim: Aim) -> Steps[Estimate | Miss]:
     """Find the point near the prediction, with its standard error and stability."""
-    may_run_free, absorbed = True, (yield from _absorbed(bench, aim))
+    # Once the step has been halved twice, free replicas are suspect: they may be leaking out of their basin.
+    may_run_free = not bench.nodes or bench.knobs.ds > min(bench.nodes[-1].knobs.ds, bench.settings.ds) / 3
+    absorbed = yield from _absorbed(bench, aim)
     while True:
         cloud = yield from _probe(bench, aim, may_run_free, absorbed is not None)
         if isinstance(cloud, Miss):
@@ -80,6 +82,9 @@ def _probe(bench: Bench, aim: Aim, may_run_free: bool, root_known: bool) -> Step
         if cloud.surface.nonlinearity < 0.3 and bench.settings.lifting:
             newest = cloud.outcome.states
         changed = yield from _retune(bench, aim, cloud, free, count < budget - 2)
+        if not root_known and count < budget and _displaced(bench, cloud, center):
+            pin = next_pin(bench, cloud, cloud.lifted, cloud.healed, center / bench.scale) * bench.scale
+            continue
         lost = not _holds_root(bench, cloud, free) if usable else aim.tangent is None and _drifts(cloud)
         lost = lost and not root_known
         # With too long a τ, every cloud points to the nearest attractor.
@@ -88,13 +93,24 @@ def _probe(bench: Bench, aim: Aim, may_run_free: bool, root_known: bool) -> Step
             if isinstance(moved, Miss):
                 return moved
             center = pin = moved
-            if usable and not free:
+            if usable and _steerable(cloud):
                 pin = next_pin(bench, cloud, cloud.lifted, cloud.healed, center / bench.scale) * bench.scale
         if aim.tangent is None and rescalings < 4 and _rescale(bench, cloud, center, not (lost or changed)):
             rescalings += 1
         elif not (lost or changed):
             return cloud
     return Miss("the clouds did not close in on a root")
+
+
+def _steerable(cloud: Survey) -> bool:
+    """Whether lifting elsewhere would move the healed cloud."""
+    return not cloud.collapsed and np.linalg.svd(cloud.healing[:, 1:], compute_uv=False)[-1] > 0.3
+
+
+def _displaced(bench: Bench, cloud: Survey, center: Floats) -> bool:
+    """Whether healing carried the cloud away from where G is wanted. At the start, that may be on the way to a root."""
+    gap = length(cloud.surface.nearest(center / bench.scale) - center / bench.scale)
+    return bool(bench.nodes) and gap > bench.knobs.ds / 2 and _steerable(cloud)
 
 
 def _recentered(bench: Bench, aim: Aim, cloud: Survey, center: Floats) -> Floats | Miss:
@@ -115,7 +131,7 @@ def _recentered(bench: Bench, aim: Aim, cloud: Survey, center: Floats) -> Floats
 
 def _reach(aim: Aim, cloud: Survey) -> float:
     """How far from the prediction a root may lie before the search is given up."""
-    return math.inf if aim.tangent is None else 2 * aim.step + 4 * length(cloud.root_se)
+    return math.inf if aim.tangent is None else 2 * aim.step + 4 * length(cloud.root_se) + cloud.noise / 2
 
 
 def _drifts(cloud: Survey) -> bool:
@@ -247,6 +263,8 @@ def _prepare_next(bench: Bench, aim: Aim, cloud: Survey, settled: Settled, free:
         bench.remember(firm_tau=spectrum.tau / float(np.clip(spectrum.pace, 0.2, 2)))
     if spectrum.label == "unstable":
         bench.remember(escape_rate=0.0)
+    pinned_with_hidden = bench.memory.heal and not free and settled.se.any()
+    bench.remember(leeway=0.1 * cloud.noise if pinned_with_hidden else bench.memory.leeway / 2)
     wishes = {
         "sigma": wanted_sigma(bench, cloud),
         "M": wanted_M(bench, cloud, _tangent(aim, cloud), free),

@@ -12,7 +12,7 @@ from .model import Floats
 from .predictor import curvature, noise, rate_gradient
 from .rounds import NOISY_TOL, error_ratio
 from .stability import Spectrum
-from .survey import Survey
+from .survey import Survey, healing_time
 
 MAX_SPREAD = 0.25  # of one replica over τ, in scaled x: beyond it the ensemble is no longer at one place
 _FREE_PACE = 0.3  # the least |ln μ| at which an ensemble is left to run free
@@ -54,13 +54,13 @@ def noise_shift(bench: Bench, cloud: Survey) -> float:
     the cloud, the bend of the branch or the change of the relaxation rate along it, whichever shows most.
     """
     shifts = [curvature(bench) * cloud.noise**2 / 4]
-    if not bench.memory.heal and len(cloud.g) == 1:
+    if len(cloud.g) == 1:
         # The response of G across the branch, which is small only at a branch point.
         response = length(cloud.jacobian.matrix) + length(cloud.jacobian.se)
         from_rates = 1.5 * rate_gradient(bench) * cloud.fit.tau * cloud.noise**2 / 4
         shifts.append(max(length(cloud.surface.noise_drift), from_rates) / response)
-    # Within a single step of a map, noise has no time to feel the curvature.
-    return max(shifts) * (1 - bench.model.integer_tau / cloud.fit.tau)
+    # The replicas spread while they heal too. Within a single step of a map they have no time to.
+    return max(shifts) * (1 + (2 * healing_time(bench) - bench.model.integer_tau) / bench.knobs.tau)
 
 
 def wanted_tau(bench: Bench, cloud: Survey, spectrum: Spectrum, free: bool) -> tuple[float, str]:

@@ -220,3 +220,18 @@ def test_settings_by_hand_are_obeyed():
     assert len(fits) >= len(run.branch) > 5
     assert {(fit.tau, fit.M, fit.sigma) for fit in fits} == {(0.7, 3, 0.015)}
     assert all(fit.theta < 0 for fit in fits)
+
+
+def test_a_lifting_that_kicks_x_further_than_a_step():
+    """Lifting leaves a fast variable at 0, and x moves by a tenth of itself before that has caught up."""
+
+    def evolve(states, p, tau, rng):
+        x, y = states.T
+        steps = int(np.ceil(tau / 0.05))
+        h = tau / steps
+        for _ in range(steps):
+            x, y = x + h * (p + y - x * x * x) + 0.01 * np.sqrt(h) * rng.standard_normal(len(x)), y + 10 * h * (x - y)
+        return np.column_stack([x, y])
+
+    model = scl.FunctionModel(lambda x, p, rng: np.column_stack([x, 0 * x]), evolve, lambda s: s[:, 0], vectorized=True)
+    assert_special(follow(model, (-1, -1.3), (-1, 1)), "fold", FOLDS, 0.003)
