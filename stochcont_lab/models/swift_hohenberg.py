@@ -134,6 +134,8 @@ class SwiftHohenberg(Model):
 
     def defaults(self, method: str) -> Mapping[str, Any]:
         shared = {"lifting": 1, "scale": (1.0, 1.0), "tau": 2.0, "tau_min": 0.1, "tau_max": 200.0}
+        if self._vector:
+            shared |= {"n_fit": 28}  # enough for a fit that is quadratic in ε and both amplitudes
         if not self.noise:
             own = {"ds": 0.02, "n_fit": 6, "tol": 2e-4} if method == "paper" else {"ds": 0.05, "tol": 1e-7}
             return shared | own | {"M": 1, "M_min": 1, "M_max": 1}
