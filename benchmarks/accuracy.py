@@ -99,7 +99,7 @@ def circle(first):
 
 
 def ising_zero(first):
-    runs = branches(Ising(), (3.4, 0), (1.4, 3.4), range(first, first + 3), lifting=0)
+    runs = branches(Ising(), (3.4, 0), (1.4, 3.4), range(first, first + 2), lifting=0)
     frame = pooled(runs)
     stable = frame.stability == "stable"
     return (

@@ -20,7 +20,9 @@ def turn(bench: Bench, aim: Aim, estimate: Estimate) -> float:
     assert aim.tangent is not None
     chord = (estimate.y - origin(bench)) / bench.scale
     scatter = math.hypot(length(across(estimate.se / bench.scale, aim.tangent)), 2 * noise(bench, bench.nodes[-1]))
-    return math.atan2(max(0.0, length(across(chord, aim.tangent)) - 2 * scatter), chord @ aim.tangent)
+    # A sliver of a step, on to a requested p, has no direction to speak of.
+    along = bench.knobs.ds / 2 if aim.fixed_p and aim.step < bench.knobs.ds / 4 else chord @ aim.tangent
+    return math.atan2(max(0.0, length(across(chord, aim.tangent)) - 2 * scatter), along)
 
 
 def objection(bench: Bench, aim: Aim, estimate: Estimate) -> str | None:
@@ -30,9 +32,8 @@ def objection(bench: Bench, aim: Aim, estimate: Estimate) -> str | None:
     if bench.settings.method == "paper" or aim.tangent is None or not bench.nodes:
         return None
     chord = (estimate.y - origin(bench)) / bench.scale
-    if length(chord) > 2 * max(aim.step, bench.knobs.ds) + 4 * (
-        length(estimate.se / bench.scale) + bench.memory.leeway
-    ):
+    doubt = length(estimate.se / bench.scale) + bench.memory.leeway
+    if length(chord) > 2 * max(aim.step, bench.knobs.ds) + 4 * doubt:
         return "the point jumped"
     if aim.limit:
         return None

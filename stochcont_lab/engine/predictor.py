@@ -40,7 +40,9 @@ def _clear_of(bench: Bench, nodes: Sequence[Node], end: int) -> int | None:
 def travel(bench: Bench) -> Floats:
     """Return the unit direction of travel at the last point, in scaled coordinates."""
     nodes = smooth_stretch(bench.nodes)
-    base = len(nodes) - 2 if bench.settings.method == "paper" else _clear_of(bench, nodes, len(nodes) - 1)
+    # The paper takes the last two points as they are. It has no slivers, which land on a requested p.
+    as_published = bench.settings.method == "paper" and nodes[-1].point.ds > bench.settings.ds / 5
+    base = len(nodes) - 2 if as_published else _clear_of(bench, nodes, len(nodes) - 1)
     if base is None or base < 0:
         return unit(nodes[-1].tangent / bench.scale)
     return unit((nodes[-1].y - nodes[base].y) / bench.scale)

@@ -63,8 +63,8 @@ def _drifts(values: Floats, floor: Floats) -> bool:
 
 
 def _more_rounds(done: int, needed: float) -> int:
-    """Return how many rounds to add; none if the limit is reached or is hopelessly far too low."""
-    if needed > 3 * MAX_ROUNDS:
+    """Return how many rounds to add; none if the limit is reached or is far too low."""
+    if needed > 1.5 * MAX_ROUNDS:
         return 0
     return min(math.ceil(np.clip(needed - done, max(2, done / 8), done / 2 + 1)), MAX_ROUNDS - done)
 
@@ -211,4 +211,6 @@ def settle_exactly(bench: Bench, cloud: Survey, root: Floats, tangent: Floats, n
         pin, newest = next_pin(bench, cloud, pin, last.healed[0], y), last.outcome.states[:1]
     status = "ok" if error_ratio(change, tol) <= 1 else "unconverged"
     settled = Settled(y, change, status, cloud.jacobian, last.outcome)
-    return _judged(settled, last.bias[:1], length(last.healed[0] - pin), tangent, tol)
+    # What is left of Newton's iteration makes the halves of τ differ too.
+    bias = last.bias[:1] * (error_ratio(last.bias[0], tol) > max(1.0, 10 * error_ratio(change, tol)))
+    return _judged(settled, bias, length(last.healed[0] - pin), tangent, tol)

@@ -106,7 +106,7 @@ class Surface:
         self._mean, self.width = y.mean(axis=0), np.maximum(y.std(axis=0), 1e-6 * sigma)
         self._low, self._high = y.min(axis=0), y.max(axis=0)
         first, second = np.triu_indices(size)
-        if n < 2.5 * (1 + size + len(first)):
+        if n < (2.5 if size == 2 else 1.5) * (1 + size + len(first)):
             first = second = np.arange(size) if n >= 2.5 * (1 + 2 * size) else np.arange(0)
         self._pairs = first, second
         features = self._features(y)

@@ -15,6 +15,7 @@ from .stability import Spectrum
 from .survey import Survey, healing_time
 
 MAX_SPREAD = 0.25  # of one replica over τ, in scaled x: beyond it the ensemble is no longer at one place
+_PINNED_SPREAD = 0.1
 _FREE_PACE = 0.3  # the least |ln μ| at which an ensemble is left to run free
 _AMPLE_GAIN = 2.0  # of G with p
 
@@ -63,6 +64,18 @@ def noise_shift(bench: Bench, cloud: Survey) -> float:
     return max(shifts) * (1 + (2 * healing_time(bench) - bench.model.integer_tau) / bench.knobs.tau)
 
 
+def _only_amplifies(bench: Bench, cloud: Survey) -> bool:
+    """Whether the instability shows clearly, and ``tol`` is far off.
+
+    A randomly lifted structure may coarsen for ever, so that μ stays the same while τ and the noise grow.
+    """
+    spectrum = cloud.jacobian.spectrum
+    if bench.settings.lifting or not bench.memory.heal or cloud.blur > 0.2 or spectrum.modulus[0] < 1.25:
+        return False
+    most = bench.settings.n_fit * bench.allowed("M", math.inf)
+    return _evolves_for_tol(bench, cloud, cloud.jacobian.tangent()[0]) > 30 * most
+
+
 def wanted_tau(bench: Bench, cloud: Survey, spectrum: Spectrum, free: bool) -> tuple[float, str]:
     """Aim at |ln μ| = 1, as far as the noise allows."""
     tau, mu, se = spectrum.tau, spectrum.modulus[0], spectrum.se[0]
@@ -74,7 +87,9 @@ def wanted_tau(bench: Bench, cloud: Survey, spectrum: Spectrum, free: bool) -> t
         (longest_tau(bench, spectrum, free), "relaxation is slow here, so τ grows only by steps"),
     ]
     if not free and cloud.noise:
-        options.append((tau * max(0.25, (0.8 * MAX_SPREAD / cloud.noise) ** 0.5), "the replicas spread too far"))
+        options.append((tau * max(0.25, _PINNED_SPREAD / cloud.noise), "the replicas spread too far"))
+    if _only_amplifies(bench, cloud):
+        options.append((0.7 * tau, "a longer τ would only amplify the noise"))
     if not bench.nodes:
         options.append((tau * max(1.0, 0.3 / (length(cloud.g) + 1e-300)), "the guess drifts fast"))
     elif not free and (shift := noise_shift(bench, cloud)) > 0:

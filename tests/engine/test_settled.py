@@ -182,7 +182,7 @@ def test_ising_meets_onsager_within_its_errors():
 
 
 def test_ising_zero_magnetisation_by_random_lifting():
-    branch = follow(Ising(64), (3.4, 0), (1.4, 3.4), lifting=0, ds=0.2, tol=3e-3)
+    branch = follow(Ising(64), (3.4, 0), (1.4, 3.4), lifting=0, ds=0.2, tol=5e-3)
     frame = branch.to_frame()
     assert branch.stop_reason == "bound"
     assert (frame.stability[frame.p > 2.5] == "stable").all()

@@ -78,3 +78,11 @@ def test_max_points(method):
     run = scl.Continuation(systems.cusp(), (-1, -1.3), (-1, 1), method=method, max_points=3)
     assert len(run.run(progress=False)) == 3
     assert run.branch.stop_reason == "max points"
+
+
+def test_two_requested_values_may_be_closer_than_the_noise(method):
+    at = [-0.9, -0.89999, -0.8, -0.79999]
+    run = scl.Continuation(systems.cusp(0.02), (-1, -1.3), (-1, -0.6), at=at, method=method, seed=1)
+    frame = run.run(progress=False).to_frame()
+    assert set(at) < set(frame.p) and frame.p.iloc[-1] == -0.6
+    assert (frame.p + frame.x - frame.x**3).abs().max() < 0.03
