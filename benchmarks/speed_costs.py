@@ -45,7 +45,8 @@ def peak_bytes(work):
 @SCALING.row("scale-replicas", "64 to 640 replicas", larger={"M": 80})
 def scaling(repeats, larger, base=None):
     def drive(size=100, M=8, max_points=10):
-        fixed = {"tau": 5, "n_fit": 8, "adapt": (), "ds": 0.004, "sigma": 0.004, "tol": 0.01, "workers": 1}
+        # The steps are so short that every point is the same work: a warmer lattice needs more rounds.
+        fixed = {"tau": 5, "n_fit": 8, "adapt": (), "ds": 0.0004, "sigma": 0.004, "tol": 0.01, "workers": 1}
         run = scl.Continuation(Ising(size), (1.6, 0.98), (1.6, 2.2), M=M, max_points=max_points, seed=1, **fixed)
         assert len(finish(run)) == max_points
 

@@ -100,30 +100,42 @@ def swift_hohenberg(repeats, dim, replicas, steps, noise=0.0, lift="initial"):
     return cells(in_turns(ours, lambda: plain_etd2rk(start, eps, dt, steps, noise, rng), repeats), 1)
 
 
-def ising_run(**options):
-    """Return a whole default run that is short enough to repeat."""
-    return scl.Continuation(Ising(size=128), start=(1.8, 0.95), bounds=(1.8, 2.15), seed=1, **options)
+def ising_run(short=False, **options):
+    """Return the first notebook's run; or a short one, whose τ stays so small that Python takes a large share."""
+    reach = {"bounds": (1.8, 2.15)} if short else {"bounds": (1.8, 2.24), "ds": 0.025}
+    return scl.Continuation(Ising(size=128), start=(1.8, 0.95), seed=1, **reach, **options)
 
 
 @SPEED.row("cores", "a whole Ising run on two cores, against one")
-def cores(repeats):
+def cores(repeats, short=False):
     ising_run().step()
-    return cells(in_turns(lambda: finish(ising_run(workers=2)), lambda: finish(ising_run(workers=1)), repeats), 1.7)
+    times = in_turns(lambda: finish(ising_run(short, workers=2)), lambda: finish(ising_run(short, workers=1)), repeats)
+    return cells(times, 1.7)
+
+
+@SPEED.row("cores-short", "the same on a short run")
+def cores_short(repeats):
+    return cores(repeats, short=True)
 
 
 @SPEED.row("dashboard", "a whole Ising run with the dashboard attached, against without")
-def dashboard(repeats):
+def dashboard(repeats, short=False):
     def attached():
-        lab = scl.Lab(ising_run())
+        lab = scl.Lab(ising_run(short))
         spent = seconds(lambda: (lab.start(), lab.wait()))
         lab.close()
         return spent
 
     ising_run().step()
-    return cells([(attached(), seconds(lambda: finish(ising_run()))) for _ in range(repeats)], 0.9)
+    return cells([(attached(), seconds(lambda: finish(ising_run(short)))) for _ in range(repeats)], 0.9)
 
 
-@SPEED.row("dashboard-browser", "the same in JupyterLab, with Chromium drawing on the same cores")
+@SPEED.row("dashboard-short", "the same on a short run")
+def dashboard_short(repeats):
+    return dashboard(repeats, short=True)
+
+
+@SPEED.row("dashboard-browser", "the whole run in JupyterLab, with Chromium drawing on the same cores")
 def dashboard_in_browser(repeats):
     import playwright  # noqa: F401  (so that the row is skipped without it)
 

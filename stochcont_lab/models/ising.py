@@ -128,7 +128,9 @@ class Ising(Model):
 
     def longest_call(self, p: Floats) -> float:
         sites = self.size**2
-        cost = ising_kernel.relative_cost(p[: ising_kernel.LANES]) * (1 if sites <= _CACHED_SITES else 2)
+        cost = ising_kernel.relative_cost(np.asarray(p[: ising_kernel.LANES], dtype=float)) * (
+            1 if sites <= _CACHED_SITES else 2
+        )
         return max(1, int(_ATTEMPTS_A_CALL / (cost * sites)))
 
     def compiling(self) -> bool:

@@ -17,7 +17,7 @@ integers, so every processor gives the same numbers.
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,7 @@ _BYTES = ir.VectorType(ir.IntType(8), LANES)
 def metropolis(states: Words, size: int, temperatures: NDArray[Any], attempts: int, rng: Any) -> None:
     """Make ``attempts`` attempts on each of up to 64 packed lattices, shape ``(n, words)``, in place."""
     width = _width(len(states))
-    thresholds, shares, rate = _acceptance(temperatures)
+    thresholds, shares, rate = _acceptance(temperatures.tobytes())
     generators = rng.integers(2**64, size=(4, _STREAMS), dtype=np.uint64)
     lattice = np.empty(LANES * _STREAMS * -(-states.shape[1] // _STREAMS), np.uint64)
     tile, work = np.zeros(LANES * _STREAMS, np.uint64), np.zeros(_SPARE + _BATCH, np.uint64)
@@ -62,7 +62,7 @@ def metropolis(states: Words, size: int, temperatures: NDArray[Any], attempts: i
 
 def relative_cost(temperatures: NDArray[Any]) -> float:
     """Estimate the time of an attempt at these temperatures, relative to one near the critical point."""
-    return 1 + _acceptance(temperatures)[2] * _width(len(temperatures)) / 4
+    return 1 + _acceptance(temperatures.tobytes())[2] * _width(len(temperatures)) / 4
 
 
 def _width(replicas: int) -> int:
@@ -70,8 +70,9 @@ def _width(replicas: int) -> int:
     return max(8, 1 << (replicas - 1).bit_length())
 
 
-def _acceptance(temperatures: NDArray[Any]) -> tuple[NDArray[np.int8], Words, float]:
-    """Split the probabilities of paying 8J and 4J into the two stages.
+@lru_cache(maxsize=64)  # at small τ, this would cost a tenth as much as the flips
+def _acceptance(packed: bytes) -> tuple[NDArray[np.int8], Words, float]:
+    """Split the probabilities of paying 8J and 4J into the two stages, for temperatures ``packed`` as float64.
 
     Returns
     -------
@@ -82,6 +83,7 @@ def _acceptance(temperatures: NDArray[Any]) -> tuple[NDArray[np.int8], Words, fl
     rate
         The mean number of hits on one attempt of one lane.
     """
+    temperatures = np.frombuffer(packed)
     lanes = np.resize(np.resize(temperatures, _width(len(temperatures))), LANES)
     with np.errstate(over="ignore"):
         wanted = np.minimum(np.exp(np.array([[-8.0], [-4.0]]) / lanes), 1 - 2.0**-53)
