@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import os
+import sys
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -232,7 +233,9 @@ class Continuation:
 
         (low, high), label = self.settings.bounds, self.model.parameter
         layout = "{desc} |{bar:20}| {elapsed}{postfix}"
-        with tqdm(total=1000, bar_format=layout, disable=not progress, mininterval=0.5, miniters=0) as bar:
+        # A notebook shows standard error in red, as if something had gone wrong.
+        stream = sys.stdout if "ipykernel" in sys.modules else sys.stderr
+        with tqdm(total=1000, bar_format=layout, file=stream, disable=not progress, mininterval=0.5, miniters=0) as bar:
             for event in self.events(progress=True):
                 if isinstance(event, Point):
                     # A branch has no known length, so the bar shows where p is between its bounds.
