@@ -32,6 +32,12 @@ def objection(bench: Bench, aim: Aim, estimate: Estimate) -> str | None:
     if bench.settings.method == "paper" or aim.tangent is None or not bench.nodes:
         return None
     chord = (estimate.y - origin(bench)) / bench.scale
+    own = estimate.tangent / bench.scale
+    disagreement = min(angle(own, chord), angle(-own, chord))
+    # A direction from one cloud is rough. If the next cloud's agrees with the step instead, that is believed.
+    first = len(smooth_stretch(bench.nodes)) < 2
+    if first and disagreement < MAX_TURN / 2 and chord @ aim.tangent > 0:
+        return None
     doubt = length(estimate.se / bench.scale) + bench.memory.leeway
     if length(chord) > 2 * max(aim.step, bench.knobs.ds) + 4 * doubt:
         return "the point jumped"
@@ -41,14 +47,12 @@ def objection(bench: Bench, aim: Aim, estimate: Estimate) -> str | None:
     room = abs((bench.high if aim.tangent[j] > 0 else bench.low)[j] - estimate.y[j]) / bench.scale[j]
     if j and room < 0.1 * distance * abs(aim.tangent[j]):
         return "the point fell onto a limit of x"
-    # A direction from one cloud is rough. So is a secant, for a step much shorter than itself.
-    first = len(smooth_stretch(bench.nodes)) < 2
+    # A secant is rough too, for a step much shorter than itself.
     roughness = 2.5 if first else np.clip(bench.nodes[-1].point.ds / aim.step, 1, 8) ** 0.5
     if turn(bench, aim, estimate) > roughness * MAX_TURN:
         return "the branch turned sharply"
-    own = estimate.tangent / bench.scale
     slack = 3 * estimate.tangent_se + 3 * (length(estimate.se / bench.scale) + noise(bench, bench.nodes[-1])) / aim.step
-    if min(angle(own, chord), angle(-own, chord)) > MAX_TURN + slack:
+    if disagreement > MAX_TURN + slack:
         return "the point lies on a branch with another direction"
     return "stability changed abruptly" if _abrupt(bench, estimate) else None
 

@@ -194,7 +194,7 @@ def _rescale(bench: Bench, cloud: Survey, center: Floats, at_root: bool) -> bool
     narrowing = float(np.min(1 / factor)) if len(factor) == 1 else 1.0
     if "sigma" in bench.settings.adapt:
         bench.knobs = replace(bench.knobs, sigma=bench.knobs.sigma * narrowing)
-    bench.remember(widest=bench.memory.widest * narrowing)
+    bench.remember(widest=bench.memory.widest * narrowing, p_gain=max(bench.memory.p_gain * narrowing, 1e-3))
     bench.scale = scale * np.append(1, factor)
     return True
 

@@ -137,8 +137,11 @@ def _has_hidden_variables(state: object, components: int) -> bool:
 def _design(bench: Bench, center: Floats) -> Floats:
     """Spread the replicas over a box as a Latin hypercube, with a width in p that suits the effect of p."""
     half = np.full(len(center), bench.knobs.sigma)
-    if bench.memory.p_gain > 0.01:
-        half[0] = min(half[0] / max(bench.memory.p_gain, 0.3), max(half[0], 0.15))
+    gain = bench.memory.p_gain
+    if not bench.nodes and gain > 1:
+        gain = max(1.0, gain / 8)  # the scale and the first step rest on this cloud's slope in p
+    if gain > 0.01:
+        half[0] = min(half[0] / max(gain, 0.3), max(half[0], 0.15))
     half[0] = min(half[0], bench.memory.p_reach)
     low = np.maximum(center - half, bench.low / bench.scale)
     high = np.minimum(center + half, bench.high / bench.scale)

@@ -235,3 +235,9 @@ def test_a_lifting_that_kicks_x_further_than_a_step():
 
     model = scl.FunctionModel(lambda x, p, rng: np.column_stack([x, 0 * x]), evolve, lambda s: s[:, 0], vectorized=True)
     assert_special(follow(model, (-1, -1.3), (-1, 1)), "fold", FOLDS, 0.003)
+
+
+def test_a_noisy_start_at_small_x_takes_its_first_steps():
+    for seed in range(25):
+        run = scl.Continuation(systems.schlogl(), (20, 6), (20, 300), max_points=3, seed=seed)
+        assert len(run.run(progress=False)) == 3
