@@ -167,7 +167,7 @@ def test_a_model_error_keeps_the_points_and_the_run_goes_on():
     calls = itertools.count()
 
     def evolve(x, p, tau, rng):
-        return 1 / 0 if p.max() > 0.3 and next(calls) == 0 else relax(x, p, tau, rng)
+        return 1 / 0 if len(run.branch) >= 2 and next(calls) == 0 else relax(x, p, tau, rng)
 
     run = quick(line(evolve))
     with pytest.raises(scl.ModelError, match="ZeroDivisionError"):
