@@ -12,7 +12,6 @@ import pytest
 from toys import finished, plain, quick, stepped
 
 import stochcont_lab as scl
-from stochcont_lab.engine import dispatch
 from stochcont_lab.models import Ising
 
 NOTEBOOK = """
@@ -93,7 +92,7 @@ def test_a_built_in_model_gives_the_same_numbers_on_processes(processes):
 
 def test_work_that_comes_back_unfinished_goes_on_where_it_was(monkeypatch):
     expected = finished(quick(notebook_model(), **BRIEF))
-    monkeypatch.setattr(dispatch, "_LOCAL_SECONDS", 0)
+    monkeypatch.setattr("stochcont_lab.engine.threads.REPORT_SECONDS", 0)
     assert finished(quick(notebook_model(), workers=2, **BRIEF)) == expected
 
 
@@ -180,3 +179,56 @@ def test_a_users_model_stays_on_the_calling_thread_unless_they_ask():
 
     assert threads_used() == {threading.get_ident()}
     assert threads_used(workers=2) - {threading.get_ident()}
+
+
+class Slow(scl.Model):
+    """Counts its calls, each of which is one of many pieces of τ."""
+
+    block = 1
+
+    def __init__(self, fail_off_thread=None):
+        self.calls, self.fail_off_thread = [], fail_off_thread
+
+    def lift(self, x, p, rng):
+        return x.copy()
+
+    def evolve(self, states, p, tau, rng):
+        if self.fail_off_thread not in (None, threading.get_ident()):
+            raise OverflowError("on a helper")
+        self.calls.append(float(states[0]))
+        time.sleep(2e-3)
+        return states
+
+    def restrict(self, states):
+        return states
+
+    def longest_call(self, p):
+        return 1.0
+
+
+def join_helpers():
+    for thread in threading.enumerate():
+        if thread.name == "stochcont-block":
+            thread.join()
+
+
+def test_three_blocks_advance_together_on_two_threads():
+    scl.probe(model := Slow(), (0.0, 0.0), tau=20, M=1, sigma=1.0, n_fit=3, workers=2)
+    assert sorted(model.calls) == [-1.0] * 20 + [0.0] * 20 + [1.0] * 20
+    assert set(model.calls[:20]) == {-1.0, 0.0, 1.0}
+
+
+def test_helper_threads_stop_while_nobody_asks_for_events():
+    run = scl.Continuation(model := Slow(), (0.0, 0.0), (0.0, 1.0), method="paper", tau=1e6, n_fit=3, workers=3)
+    events = run.events(progress=True)
+    next(event for event in events if event.fraction > 0)
+    join_helpers()
+    paused_at = len(model.calls)
+    next(events)
+    assert len(model.calls) > paused_at
+    join_helpers()
+
+
+def test_an_error_on_a_helper_thread_stops_the_ensemble():
+    with pytest.raises(scl.ModelError, match="on a helper"):
+        scl.probe(Slow(threading.get_ident()), (0.0, 0.0), tau=1e6, M=1, sigma=1.0, n_fit=3, workers=2)

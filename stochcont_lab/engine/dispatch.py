@@ -1,4 +1,4 @@
-"""Hand jobs to this thread, to a thread pool, or to the user's executor."""
+"""Hand jobs to threads of this process, or to the user's executor."""
 
 from __future__ import annotations
 
@@ -14,10 +14,9 @@ import cloudpickle
 from .jobs import Job, work
 from .limits import whole
 from .model import Model, ModelError
+from .threads import REPORT_SECONDS, run_here
 
-# How long work goes on before it reports back. A pause waits this long, plus the call in progress.
-_LOCAL_SECONDS = 0.05
-_REMOTE_SECONDS = 2.0
+_REMOTE_SECONDS = 2.0  # for which another process works before it reports back
 
 
 def checked_executor(executor: Any) -> Any:
@@ -36,29 +35,21 @@ class Dispatcher:
         self.workers = None if workers is None else whole("workers", workers)
         self.executor = checked_executor(executor)
 
-    def run(self, jobs: list[Job]) -> Generator[float, None, list[Job]]:
-        """Finish ``jobs``, yielding the fraction that is done from time to time."""
+    def run(self, jobs: list[Job]) -> Generator[None, None, None]:
+        """Finish ``jobs``, yielding from time to time. Entries of the list may be replaced by their results."""
         if self.executor is not None:
-            return (yield from self._send_out(jobs, self.executor))
-        width = min(self.workers or (_cores() if self.model.thread_safe else 1), len(jobs))
-        if width == 1:
-            while not work(self.model, jobs, _LOCAL_SECONDS)[-1].finished:
-                yield _fraction(jobs)
-            return jobs
-        pool = ThreadPoolExecutor(width, thread_name_prefix="stochcont-block")
-        try:
-            return (yield from self._spread(jobs, width, pool))
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
+            return self._send_out(jobs, self.executor)
+        threads = self.workers or (_cores() if self.model.thread_safe else 1)
+        return run_here(self.model, jobs, min(threads, len(jobs)))
 
-    def _send_out(self, jobs: list[Job], executor: Any) -> Generator[float, None, list[Job]]:
+    def _send_out(self, jobs: list[Job], executor: Any) -> Generator[None, None, None]:
         try:
             if isinstance(executor, Executor):
                 pool, width = executor, getattr(executor, "_max_workers", None) or _cores()
             else:
                 # A cluster that is still in the queue has no workers yet.
                 pool, width = executor.get_executor(pure=False), max(2, sum(executor.nthreads().values()))
-            return (yield from self._spread(jobs, min(self.workers or width, len(jobs)), pool))
+            yield from self._spread(jobs, min(self.workers or width, len(jobs)), pool)
         except ModelError:
             raise
         except Exception as error:
@@ -67,7 +58,7 @@ class Dispatcher:
                 "To go on, set run.executor to a new one, or to None"
             ) from error
 
-    def _spread(self, jobs: list[Job], width: int, pool: Executor) -> Generator[float, None, list[Job]]:
+    def _spread(self, jobs: list[Job], width: int, pool: Executor) -> Generator[None, None, None]:
         """Give each worker one share of the jobs, and send what is left of a share back until it is finished."""
         parcel = None if isinstance(pool, ThreadPoolExecutor) else _pack(self.model)
         # Shares interleave, since neighbouring replicas of a cloud tend to cost the same.
@@ -82,11 +73,11 @@ class Dispatcher:
                     if parcel:
                         future: Future[Any] = pool.submit(_work_remotely, parcel, _pack(share))
                     else:
-                        future = pool.submit(work, self.model, share, _LOCAL_SECONDS)
+                        future = pool.submit(work, self.model, share, REPORT_SECONDS)
                     running[future] = waiting.pop()
                     future.add_done_callback(done.put)
                 try:
-                    future = done.get(timeout=2 * _LOCAL_SECONDS)
+                    future = done.get(timeout=2 * REPORT_SECONDS)
                 except queue.Empty:
                     pass
                 else:
@@ -95,19 +86,14 @@ class Dispatcher:
                         jobs[i] = job
                     if left := [i for i in indices if not jobs[i].finished]:
                         waiting.append(left)
-                yield _fraction(jobs)
+                yield
         finally:
             for future in running:
                 future.cancel()
-        return jobs
 
 
 def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _fraction(jobs: list[Job]) -> float:
-    return sum(job.elapsed for job in jobs) / (len(jobs) * sum(jobs[0].legs) or 1)
 
 
 def _pack(thing: Any) -> bytes:

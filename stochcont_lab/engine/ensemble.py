@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -82,17 +83,10 @@ class Ensembles:
     def _run(self, activity: str, jobs: list[Job]) -> Steps[Outcome]:
         for waiting in self._dispatcher.model.prepare():
             yield Progress(waiting, 0.0)
-        if self._dispatcher.model.compiling():
-            activity = "compiling the model's kernel, which happens once"
         yield Progress(activity, 0.0)
-        running = self._dispatcher.run(jobs)
-        try:
-            while True:
-                yield Progress(activity, next(running))
-        except StopIteration as finished:
-            jobs = finished.value
-        finally:
-            running.close()
+        with closing(self._dispatcher.run(jobs)) as running:
+            for _ in running:
+                yield Progress(activity, sum(job.elapsed for job in jobs) / (len(jobs) * sum(jobs[0].legs) or 1))
         try:
             states = np.concatenate([job.states for job in jobs])
         except ValueError as error:

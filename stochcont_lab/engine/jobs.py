@@ -39,6 +39,7 @@ class Job:
     shape: tuple[int, ...]
     measured: list[Floats] = field(default_factory=list)
     rng: Any = None
+    longest: float = 0.0
     pieces_done: int = 0
     elapsed: float = 0.0
 
@@ -56,7 +57,8 @@ class Job:
             self.how, self.history = "", ()
             return
         leg = self.legs[len(self.measured)]
-        pieces = _pieces(model, self.p, leg)
+        self.longest = self.longest or model.longest_call(self.p)
+        pieces = _pieces(leg, self.longest, model.integer_tau)
         if leg:
             done = self.pieces_done
             tau = (leg + done) // pieces if model.integer_tau else leg / pieces
@@ -104,9 +106,9 @@ class Job:
         return x
 
 
-def _pieces(model: Model, p: Floats, leg: float) -> int:
-    count = max(1, math.ceil(leg / model.longest_call(p)))
-    return min(count, max(1, int(leg))) if model.integer_tau else count
+def _pieces(leg: float, longest: float, integer: bool) -> int:
+    count = max(1, math.ceil(leg / longest))
+    return min(count, max(1, int(leg))) if integer else count
 
 
 def work(model: Model, jobs: list[Job], seconds: float) -> list[Job]:

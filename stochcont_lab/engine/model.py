@@ -100,12 +100,11 @@ class Model(ABC):
         return math.inf
 
     def prepare(self) -> Iterator[str]:
-        """Do any slow set-up, yielding what is being done, so that the run can pause. Called before each ensemble."""
-        yield from ()
+        """Do any slow set-up, such as compiling. It is called before each ensemble.
 
-    def compiling(self) -> bool:
-        """Say whether the next call has to compile code first, so that the wait can be announced."""
-        return False
+        Yield a few words on what is being done from time to time. They are shown, and the run can pause there.
+        """
+        yield from ()
 
     def replica_bytes(self) -> int:
         """Return the size of one stored state, or 0 if unknown, so that too large an ensemble is refused."""

@@ -5,10 +5,14 @@ Numba notices changes only in the file that defines a kernel, so a kernel's help
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
 import numba
+from numba import extending
+
+intrinsic: Any = extending.intrinsic  # its own type hints count the typing context as an argument
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -25,9 +29,22 @@ def inline(function: Callable[..., Any]) -> Any:
     return numba.njit(function, inline="always", error_model="numpy")
 
 
-def uncompiled(*kernels: Any) -> bool:
-    """Say whether any of ``kernels`` is neither loaded nor in the disk cache for this processor."""
-    return not all(_ready(one) for one in kernels)
+def compiling(kernels: Iterable[Any], rehearse: Callable[[], object]) -> Iterator[str]:
+    """Call ``rehearse``, which uses all of ``kernels``, unless each is loaded or in the disk cache."""
+    if not all(map(_ready, kernels)):
+        yield from waiting("compiling the model's kernel, which happens once", rehearse)
+
+
+def waiting(activity: str, work: Callable[[], object]) -> Iterator[str]:
+    """Do ``work`` on a thread, so that the wait is announced and can be paused.
+
+    A failure is left for the first lifting, which reports it as the model's.
+    """
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(work)
+    pool.shutdown(wait=False)
+    while wait([future], timeout=0.05).not_done:
+        yield activity
 
 
 def _ready(dispatcher: Any) -> bool:

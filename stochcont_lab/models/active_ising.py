@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +13,7 @@ from ..engine.limits import one_of, positive, real, require_memory, whole
 from ..engine.model import Floats, Model, States
 from ..engine.snapshot import Snapshot
 from . import active_ising_band as bands
-from ._jit import uncompiled
+from ._jit import compiling, waiting
 from .active_ising_kernel import KERNELS, Counts, advance, sweeps_per_time
 from .trapezoid import fit_trapezoid
 
@@ -162,16 +161,8 @@ class ActiveIsing(Model):
         return 3e7 / attempts  # at about 5 ns each
 
     def prepare(self) -> Iterator[str]:
-        """Grow the first band on a thread, so that the wait is announced and can be paused."""
-        pool = ThreadPoolExecutor(1)
-        # A failure is left for the first lifting, which reports it as the model's.
-        growth = pool.submit(lambda: self.m_l)
-        pool.shutdown(wait=False)
-        while wait([growth], timeout=0.05).not_done:
-            yield "growing a band to measure m_l, which happens once"
-
-    def compiling(self) -> bool:
-        return uncompiled(*KERNELS)
+        yield from compiling(KERNELS, _rehearse)
+        yield from waiting("growing a band to measure m_l, which happens once", lambda: self.m_l)
 
     def replica_bytes(self) -> int:
         return 8 * self._sites
@@ -221,3 +212,7 @@ class ActiveIsing(Model):
         if fitted and abs(self.restrict(state[np.newaxis])[0] - phi) > _FLANKS_MAY_MISS:
             band = self._scattered(phi, density, rng)
             state[:] = band if rightwards else bands.mirrored(band)
+
+
+def _rehearse() -> None:
+    advance(np.ones((2, 2, 2), np.int32), 1.0, 2.0, 0.0, 1.0, np.random.default_rng(0))

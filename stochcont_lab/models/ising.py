@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -14,7 +14,7 @@ from ..engine.limits import require_memory, whole
 from ..engine.model import Floats, Model, States
 from ..engine.snapshot import Snapshot
 from . import ising_kernel, ising_lifting
-from ._jit import uncompiled
+from ._jit import compiling
 
 _ATTEMPTS_A_CALL = 2e7  # about 0.1 s on a lattice that fits in the cache
 _CACHED_SITES = 2**18  # larger lattices wait for memory
@@ -91,11 +91,10 @@ class Ising(Model):
         return ising_lifting.adjusted_lattices(history, self.size, ups, rng)
 
     def evolve(self, states: States, p: Floats, tau: float, rng: np.random.Generator) -> States:
-        temperatures = np.broadcast_to(np.asarray(p, dtype=float), len(states))
-        if not (temperatures > 0).all():
-            raise ValueError(f"the temperature must be positive, not {temperatures.min()}")
+        temperatures = np.full(len(states), p, dtype=float)
         attempts = whole("tau", tau, least=0) * self.size**2
-        states = np.require(self._checked(states, len(states)), requirements=("C", "W"))
+        if not self._checked(states, len(states)).flags.carray:
+            states = states.copy()
         for first in range(0, len(states), ising_kernel.LANES):
             lanes = slice(first, first + ising_kernel.LANES)
             ising_kernel.metropolis(states[lanes], self.size, temperatures[lanes], attempts, rng)
@@ -107,34 +106,17 @@ class Ising(Model):
     def defaults(self, method: str) -> Mapping[str, Any]:
         shared = {"lifting": 1, "scale": (1.0, 1.0), "tau": 10}
         if method == "paper":
-            return shared | {
-                "n_fit": 20,
-                "M": 10,
-                "M_min": 3,
-                "M_max": 64,
-                "tau_max": 1000,
-                "ds": 0.1,
-                "sigma": 0.05,
-            }
-        return shared | {
-            "n_fit": 16,
-            "M": 8,
-            "M_min": 8,
-            "M_max": 16,
-            "tau_max": 20000,
-            "ds": 0.04,
-            "tol": 1e-3,
-        }
+            return shared | {"n_fit": 20, "M": 10, "M_min": 3, "M_max": 64, "tau_max": 1000, "ds": 0.1, "sigma": 0.05}
+        return shared | {"n_fit": 16, "M": 8, "M_min": 8, "M_max": 16, "tau_max": 20000, "ds": 0.04, "tol": 1e-3}
 
     def longest_call(self, p: Floats) -> float:
         sites = self.size**2
-        cost = ising_kernel.relative_cost(np.asarray(p[: ising_kernel.LANES], dtype=float)) * (
-            1 if sites <= _CACHED_SITES else 2
-        )
+        cost = ising_kernel.relative_cost(np.asarray(p[: ising_kernel.LANES], dtype=float))
+        cost *= 1 if sites <= _CACHED_SITES else 2
         return max(1, int(_ATTEMPTS_A_CALL / (cost * sites)))
 
-    def compiling(self) -> bool:
-        return uncompiled(ising_kernel.attempt_flips, ising_kernel.transpose, ising_lifting.flip_anywhere)
+    def prepare(self) -> Iterator[str]:
+        return compiling(ising_kernel.KERNELS + ising_lifting.KERNELS, _rehearse)
 
     def replica_bytes(self) -> int:
         return 8 * -(-(self.size**2) // 64)
@@ -154,6 +136,12 @@ class Ising(Model):
         shape = (replicas, self.replica_bytes() // 8)
         if states.dtype != np.uint64 or states.shape != shape:
             raise ValueError(f"states of {self!r} must be uint64 with shape {shape}, not {states.dtype} {states.shape}")
-        if (states[:, -1] >> np.uint64((self.size**2 - 1) % 64) > 1).any():
+        if (used := self.size**2 % 64) and int(states[:, -1].max(initial=0)) >> used:
             raise ValueError(f"these states hold more spins than {self!r} has")
         return states
+
+
+def _rehearse() -> None:
+    model, one, rng = Ising(2), np.ones(1), np.random.default_rng(0)
+    states = model.evolve(model.lift(one, one, rng), one, 1, rng)
+    model.relift([states, states], one, one, rng)

@@ -22,18 +22,17 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import extending, types, uint64
+from numba import types, uint64
 from numba.core import cgutils
 from numpy.typing import NDArray
 
-from ._jit import inline, kernel
+from ._jit import inline, intrinsic, kernel
 
 Words = NDArray[np.uint64]
-intrinsic: Any = extending.intrinsic  # its own type hints count the typing context as an argument
 
 LANES = 64
 _BATCH = 512  # attempts whose random numbers fit in the first-level cache together
-_BATCHES_A_CALL = 2**15  # bounds the memory of a long evolve
+_ATTEMPTS_A_CALL = 2**25  # bounds the memory of a long evolve
 _STREAMS = 8  # words in a vector, and so random generators that run side by side
 _EDGE = 2**63  # added to the number of a site whose neighbours wrap round
 _AHEAD = 16  # attempts between asking for a site's memory and using it
@@ -49,15 +48,13 @@ def metropolis(states: Words, size: int, temperatures: NDArray[Any], attempts: i
     """Make ``attempts`` attempts on each of up to 64 packed lattices, shape ``(n, words)``, in place."""
     width = _width(len(states))
     thresholds, shares, rate = _acceptance(temperatures.tobytes())
-    generators = rng.integers(2**64, size=(4, _STREAMS), dtype=np.uint64)
     lattice = np.empty(LANES * _STREAMS * -(-states.shape[1] // _STREAMS), np.uint64)
-    tile, work = np.zeros(LANES * _STREAMS, np.uint64), np.zeros(_SPARE + _BATCH, np.uint64)
-    transpose(states, lattice, tile, True)
-    for done in range(0, attempts, _BATCH * _BATCHES_A_CALL):
-        now = min(attempts - done, _BATCH * _BATCHES_A_CALL)
+    most = max(_ATTEMPTS_A_CALL, 16 * size * size)
+    for done in range(0, attempts, most):
+        now = min(attempts - done, most)
+        generators = rng.integers(2**64, size=(4, _STREAMS), dtype=np.uint64)
         hits = rng.poisson(rate * width * _BATCH, size=-(-now // _BATCH))
-        attempt_flips(lattice, size, now, width, thresholds, shares, hits, generators, work)
-    transpose(states, lattice, tile, False)
+        _attempt_flips(states, lattice, size, now, width, thresholds, shares, hits, generators)
 
 
 def relative_cost(temperatures: NDArray[Any]) -> float:
@@ -84,6 +81,8 @@ def _acceptance(packed: bytes) -> tuple[NDArray[np.int8], Words, float]:
         The mean number of hits on one attempt of one lane.
     """
     temperatures = np.frombuffer(packed)
+    if not (temperatures > 0).all():
+        raise ValueError(f"the temperature must be positive, not {temperatures.min()}")
     lanes = np.resize(np.resize(temperatures, _width(len(temperatures))), LANES)
     with np.errstate(over="ignore"):
         wanted = np.minimum(np.exp(np.array([[-8.0], [-4.0]]) / lanes), 1 - 2.0**-53)
@@ -277,30 +276,6 @@ def _update(lattice: Words, size: Any, work: Words, stride: int, count: int) -> 
             i += 1
 
 
-@kernel
-def attempt_flips(
-    lattice: Words,
-    size: int,
-    attempts: int,
-    width: int,
-    thresholds: NDArray[np.int8],
-    shares: Words,
-    hits: NDArray[np.int64],
-    generators: Words,
-    work: Words,
-) -> None:
-    """Update a word-a-site lattice. Only the first ``width`` lanes mean anything afterwards."""
-    words = _BATCH * width // LANES
-    dear, cheap, random = work[_DEAR:], work[_CHEAP:], work[_SPARE:]
-    for batch in range(len(hits)):
-        _draw_sites(generators, work, size)
-        _draw_masks(generators, thresholds, dear, cheap, words)
-        _add_hits(dear, cheap, words, shares, hits[batch], generators, random)
-        count = min(_BATCH, attempts - batch * _BATCH)
-        work[count] = _EDGE  # ends the loop over inner sites
-        _update(lattice, uint64(size), work, width // 8, count)
-
-
 @intrinsic
 def _transpose_tile(typing: Any, tile: Any) -> Any:
     """Transpose 8 squares of 64 x 64 bits in place, each a column of an array of shape ``(64, 8)``."""
@@ -322,29 +297,65 @@ def _transpose_tile(typing: Any, tile: Any) -> Any:
 
 
 @kernel
-def transpose(states: Words, lattice: Words, tile: Words, to_lattice: bool) -> None:
-    """Copy between a row of words for each replica and a word for each site, in either direction.
-
-    The lattice is padded to whole tiles.
-    """
+def _to_lattice(states: Words, lattice: Words, tile: Words) -> None:
+    """Copy a row of words for each replica into a word for each site. The lattice is padded to whole tiles."""
     replicas, words = states.shape
     for first in range(0, words, _STREAMS):
         count = min(_STREAMS, words - first)
-        if to_lattice:
-            for row in range(replicas):
-                for k in range(_STREAMS):
-                    if k < count:
-                        tile[uint64(row * _STREAMS + k)] = states[row, uint64(first + k)]
-            _transpose_tile(tile)
-            for row in range(LANES):
-                for k in range(_STREAMS):
-                    lattice[uint64((first + k) * LANES + row)] = tile[uint64(row * _STREAMS + k)]
-        else:
-            for row in range(LANES):
-                for k in range(_STREAMS):
-                    tile[uint64(row * _STREAMS + k)] = lattice[uint64((first + k) * LANES + row)]
-            _transpose_tile(tile)
-            for row in range(replicas):
-                for k in range(_STREAMS):
-                    if k < count:
-                        states[row, uint64(first + k)] = tile[uint64(row * _STREAMS + k)]
+        for row in range(replicas):
+            # The processor does not follow 64 rows at once by itself.
+            _prefetch(states, uint64(row * words + first + 2 * _STREAMS))
+            for k in range(_STREAMS):
+                if k < count:
+                    tile[uint64(row * _STREAMS + k)] = states[row, uint64(first + k)]
+        _transpose_tile(tile)
+        for row in range(LANES):
+            for k in range(_STREAMS):
+                lattice[uint64((first + k) * LANES + row)] = tile[uint64(row * _STREAMS + k)]
+
+
+@kernel
+def _from_lattice(states: Words, lattice: Words, tile: Words) -> None:
+    """Undo `_to_lattice`."""
+    replicas, words = states.shape
+    for first in range(0, words, _STREAMS):
+        count = min(_STREAMS, words - first)
+        for row in range(LANES):
+            for k in range(_STREAMS):
+                tile[uint64(row * _STREAMS + k)] = lattice[uint64((first + k) * LANES + row)]
+        _transpose_tile(tile)
+        for row in range(replicas):
+            _prefetch(states, uint64(row * words + first + 2 * _STREAMS))
+            for k in range(_STREAMS):
+                if k < count:
+                    states[row, uint64(first + k)] = tile[uint64(row * _STREAMS + k)]
+
+
+@kernel
+def _attempt_flips(
+    states: Words,
+    lattice: Words,
+    size: int,
+    attempts: int,
+    width: int,
+    thresholds: NDArray[np.int8],
+    shares: Words,
+    hits: NDArray[np.int64],
+    generators: Words,
+) -> None:
+    """Update ``states`` by way of ``lattice``, in one call, since threads queue for the GIL between calls."""
+    tile, work = np.zeros(LANES * _STREAMS, np.uint64), np.zeros(_SPARE + _BATCH, np.uint64)
+    dear, cheap, random = work[_DEAR:], work[_CHEAP:], work[_SPARE:]
+    words = _BATCH * width // LANES
+    _to_lattice(states, lattice, tile)
+    for batch in range(len(hits)):
+        _draw_sites(generators, work, size)
+        _draw_masks(generators, thresholds, dear, cheap, words)
+        _add_hits(dear, cheap, words, shares, hits[batch], generators, random)
+        count = min(_BATCH, attempts - batch * _BATCH)
+        work[count] = _EDGE  # ends the loop over inner sites
+        _update(lattice, uint64(size), work, width // 8, count)
+    _from_lattice(states, lattice, tile)
+
+
+KERNELS = (_attempt_flips,)

@@ -13,18 +13,13 @@ import numpy as np
 from numba import uint64
 from numpy.typing import NDArray
 
-from ._jit import kernel
+from ._jit import intrinsic, kernel
+from .ising_kernel import Words
 
-Words = NDArray[np.uint64]
 Counts = NDArray[np.int64]
 
 KERNEL_WIDTH = 1.5  # standard deviation of the Gaussian kernel, in lattice spacings
 _PATIENCE = 200  # tries for each flip near the earlier changes, before it may fall anywhere
-
-
-def count_up(states: Words) -> Counts:
-    """Count the up spins of each lattice."""
-    return np.bitwise_count(states).sum(axis=1, dtype=np.int64)
 
 
 def random_lattices(size: int, ups: Counts, rng: np.random.Generator) -> Words:
@@ -41,7 +36,7 @@ def random_lattices(size: int, ups: Counts, rng: np.random.Generator) -> Words:
         np.bitwise_and(states, bits, out=states, where=~one)
     states[level[:, 0] == 256] = ~np.uint64(0)
     _clear_padding(states, sites)
-    flip_anywhere(states, sites, ups - count_up(states), rng)
+    _flip_anywhere(states, sites, ups - count_up(states), rng)
     return states
 
 
@@ -59,8 +54,8 @@ def adjusted_lattices(history: Sequence[Words], size: int, ups: Counts, rng: np.
     for age, (newer, older) in enumerate(pairwise(history), start=2):
         missing = ups - count_up(states)
         share = missing if age == len(history) else missing // 2
-        flip_near(states, size, share, np.ascontiguousarray(newer ^ older), rng)
-    flip_anywhere(states, size * size, ups - count_up(states), rng)
+        _flip_near(states, size, share, np.ascontiguousarray(newer ^ older), rng)
+    _flip_anywhere(states, size * size, ups - count_up(states), rng)
     return states
 
 
@@ -69,7 +64,24 @@ def _clear_padding(states: Words, sites: int) -> None:
 
 
 @kernel
-def flip_anywhere(states: Words, sites: int, gains: Counts, rng: Any) -> None:
+def count_up(states: Words) -> Counts:
+    """Count the up spins of each lattice."""
+    counts = np.empty(len(states), np.int64)
+    for replica in range(len(states)):
+        count = uint64(0)
+        for word in range(states.shape[1]):
+            count += _ones(states[replica, word])
+        counts[replica] = count
+    return counts
+
+
+@intrinsic
+def _ones(typing: Any, word: Any) -> Any:
+    return uint64(uint64), lambda context, builder, signature, args: builder.ctpop(args[0])
+
+
+@kernel
+def _flip_anywhere(states: Words, sites: int, gains: Counts, rng: Any) -> None:
     """Turn ``gains`` random down spins of each lattice up, or up spins down where it is negative."""
     for replica in range(len(states)):
         left, old = abs(gains[replica]), uint64(gains[replica] < 0)
@@ -82,7 +94,7 @@ def flip_anywhere(states: Words, sites: int, gains: Counts, rng: Any) -> None:
 
 
 @kernel
-def flip_near(states: Words, size: int, gains: Counts, changes: Words, rng: Any) -> None:
+def _flip_near(states: Words, size: int, gains: Counts, changes: Words, rng: Any) -> None:
     """Flip up to ``gains`` spins, with a density that is ``changes`` smoothed by a Gaussian kernel.
 
     A changed site plus a Gaussian offset is a draw from that density, so it is never computed.
@@ -104,3 +116,6 @@ def flip_near(states: Words, size: int, gains: Counts, changes: Words, rng: Any)
             if (states[replica, word] >> bit) & uint64(1) == old:
                 states[replica, word] ^= uint64(1) << bit
                 left -= 1
+
+
+KERNELS = (count_up, _flip_anywhere, _flip_near)

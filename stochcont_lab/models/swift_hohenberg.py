@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from ..engine.limits import one_of, positive, real, require_memory, whole
 from ..engine.model import Floats, Model, States
 from ..engine.snapshot import Snapshot
 from . import swift_hohenberg_kernel as spectral
-from ._jit import uncompiled
+from ._jit import compiling
 
 _ROUND_OFF = 1e-12  # a field or a mode weaker than this has no shape worth keeping
 _CELLS_IN_CACHE = 2**14
@@ -153,8 +153,8 @@ class SwiftHohenberg(Model):
         steps = max(4e6 // (len(p) * self.grid**self.dim + 4000), 1)
         return steps * spectral.longest_step(float(p.max()), self.noise)
 
-    def compiling(self) -> bool:
-        return uncompiled(*spectral.KERNELS)
+    def prepare(self) -> Iterator[str]:
+        return compiling(spectral.KERNELS, _rehearse)
 
     def replica_bytes(self) -> int:
         return 8 * self.grid**self.dim
@@ -218,3 +218,7 @@ class SwiftHohenberg(Model):
 
 def _rounded(value: float) -> float:
     return float(f"{value:.1g}")
+
+
+def _rehearse() -> None:
+    spectral.advance(np.zeros((1, 4)), np.zeros(1), 0.1, 1e-3, 2 * math.pi, np.random.default_rng(0))

@@ -195,4 +195,4 @@ def _correct(spectra: Floats, before: Floats, after: Floats, weights: Floats, ro
             spectra[r, i] -= second[i] * (after[r, i] - before[r, i])
 
 
-KERNELS = (_cube, _predict, _correct)
+KERNELS = (_cube, _predict, _shake, _correct)

@@ -139,7 +139,7 @@ import numpy as np
 from stochcont_lab.models import Ising
 
 model, rng, p = Ising(size=37), np.random.default_rng(8), np.linspace(1.5, 3.5, 75)
-cold = model.compiling()
+cold = any(activity.startswith("compiling") for activity in list(model.prepare()))
 old = model.lift(np.linspace(-1, 1, 75), p, rng)
 new = model.evolve(old.copy(), p, 30, rng)
 states = model.evolve(model.relift([new, old], np.zeros(75), p, rng), p, 5, rng)
@@ -151,7 +151,7 @@ def test_a_processor_without_wide_vectors_gives_the_same_numbers_and_announces_i
     here = {}
     exec(SCRIPT, here)
     there = subprocess.run(
-        [sys.executable, "-c", SCRIPT + "print(cold, model.compiling(), digest)"],
+        [sys.executable, "-c", SCRIPT + "print(cold, any(model.prepare()), digest)"],
         env=os.environ | {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path)},
         capture_output=True,
         text=True,
