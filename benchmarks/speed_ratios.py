@@ -17,7 +17,7 @@ from speed_tools import Table, finish, in_turns, seconds, spread
 
 import stochcont_lab as scl
 from stochcont_lab.models import ActiveIsing, Ising, SwiftHohenberg
-from stochcont_lab.models.swift_hohenberg_kernel import longest_step
+from stochcont_lab.models._swift_hohenberg_kernel import longest_step
 
 SPEED = Table("Speed", ("what", "times as fast", "target", "ours", "the other"))
 

@@ -1,22 +1,21 @@
 """Bifurcation diagrams of stochastic simulators."""
 
-from __future__ import annotations
+import typing as _typing
+from importlib import import_module as _import
 
-from typing import TYPE_CHECKING, Any
+from ._check import ModelReport, check_model
+from ._continuation import Continuation, load
+from ._engine.cloud import probe
+from ._engine.events import Adjustment, Fit, Point, Progress, SpecialPoint, StopReason
+from ._engine.function_model import FunctionModel
+from ._engine.journal import Intervention
+from ._engine.model import Model, ModelError
+from ._engine.snapshot import Snapshot
+from ._results.branch import Branch
+from ._results.power_law import PowerLaw, fit_power_law
 
-from .check import ModelReport, check_model
-from .continuation import Continuation, load
-from .engine.branch import Branch
-from .engine.cloud import probe
-from .engine.events import Adjustment, Fit, Point, Progress, SpecialPoint, StopReason
-from .engine.function_model import FunctionModel
-from .engine.journal import Intervention
-from .engine.model import Model, ModelError
-from .engine.power_law import PowerLaw, fit_power_law
-from .engine.snapshot import Snapshot
-
-if TYPE_CHECKING:
-    from .lab import Lab
+if _typing.TYPE_CHECKING:
+    from ._lab import Lab
 
 __all__ = [
     "Adjustment",
@@ -42,10 +41,14 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
-    # The dashboard brings in Bokeh and ipywidgets, which a script on a cluster has no use for.
+def __getattr__(name: str) -> _typing.Any:
+    # These bring in numba, Bokeh or ipywidgets, which a script on a cluster may have no use for.
     if name == "Lab":
-        from .lab import Lab
-
-        return Lab
+        return _import("._lab", __name__).Lab
+    if name in ("models", "plots"):
+        return _import(f".{name}", __name__)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "models", "plots"]

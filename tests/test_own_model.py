@@ -9,7 +9,7 @@ import pytest
 from toys import finished, quick, relax, stepped
 
 import stochcont_lab as scl
-from stochcont_lab.engine import driver
+from stochcont_lab._engine import driver
 
 BRIEF = {"method": "paper", "adapt": (), "max_points": 4}
 

@@ -7,7 +7,7 @@ import made_up
 import pytest
 from bs4 import BeautifulSoup
 
-from stochcont_lab.reprs import branch_html, fit_html, run_html, with_error
+from stochcont_lab._results.reprs import branch_html, fit_html, run_html, with_error
 
 
 @pytest.mark.parametrize(
@@ -53,5 +53,5 @@ def test_a_fit_is_sketched_even_without_a_root():
 
 
 def test_neither_bokeh_nor_widgets_are_loaded():
-    code = "import sys, stochcont_lab.reprs; sys.exit(bool({'bokeh', 'ipywidgets'} & set(sys.modules)))"
+    code = "import sys, stochcont_lab._results.reprs; sys.exit(bool({'bokeh', 'ipywidgets'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -1,8 +1,8 @@
 """The systems of the paper. Each implements `stochcont_lab.Model`."""
 
-from .active_ising import ActiveIsing
-from .ising import Ising
-from .swift_hohenberg import SwiftHohenberg
+from ._active_ising import ActiveIsing
+from ._ising import Ising
+from ._swift_hohenberg import SwiftHohenberg
 
 __all__ = [
     "ActiveIsing",

@@ -1,9 +1,9 @@
 """Bokeh figures of results, for scripts and reports. The dashboard draws the same ones."""
 
-from .branches import diagram
-from .clouds import cloud
-from .output import save_html, show
-from .snapshots import snapshot
-from .strips import settings
+from ._branches import diagram
+from ._clouds import cloud
+from ._output import save_html, show
+from ._snapshots import snapshot
+from ._strips import settings
 
 __all__ = ["cloud", "diagram", "save_html", "settings", "show", "snapshot"]

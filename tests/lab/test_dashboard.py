@@ -12,9 +12,9 @@ from lab_runs import Gate, parabola, relaxing, threads
 from labdriver import until
 
 import stochcont_lab as scl
-from stochcont_lab.lab.advice import advise
-from stochcont_lab.lab.dashboard import _family
-from stochcont_lab.lab.presets import PRESETS, script_of
+from stochcont_lab._lab.advice import advise
+from stochcont_lab._lab.dashboard import _family
+from stochcont_lab._lab.presets import PRESETS, script_of
 from stochcont_lab.models import Ising
 
 
@@ -64,7 +64,7 @@ def test_pausing_changes_no_result(method):
 def test_a_built_in_model_pauses_inside_one_long_evolve():
     lab = scl.Lab(scl.Continuation(Ising(64), (1.8, 0.95), (1.8, 2), tau=10**9, adapt=(), seed=1, workers=1))
     lab.start()
-    until(lambda: (progress := lab._bench.active.worker.progress) and progress.fraction > 0)
+    until(lambda: (progress := lab._workspace.active.worker.progress) and progress.fraction > 0)
     assert "measuring a cloud" in until(lambda: "Point 0: meas" in text(lab) and text(lab))
     press(lab, "Pause")
     assert (threads(), len(lab.run.branch)) == ([], 0)
@@ -162,7 +162,7 @@ def test_refusals_are_shown_and_change_nothing(tmp_path):
     ]:
         press(lab, label)
         assert message in text(lab)
-    assert (len(lab.runs), lab._bench.overlays) == (1, {})
+    assert (len(lab.runs), lab._workspace.overlays) == (1, {})
     with pytest.raises(TypeError, match="needs a Continuation"):
         scl.Lab(Ising())
 

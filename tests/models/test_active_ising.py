@@ -10,8 +10,8 @@ import pytest
 import scipy.stats
 
 from stochcont_lab.models import ActiveIsing
-from stochcont_lab.models.active_ising_band import mirrored, profile
-from stochcont_lab.models.trapezoid import fit_trapezoid
+from stochcont_lab.models._active_ising_band import mirrored, profile
+from stochcont_lab.models._trapezoid import fit_trapezoid
 
 MODEL = ActiveIsing()
 

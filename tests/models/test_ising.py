@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, stats
 
 from stochcont_lab.models import Ising
-from stochcont_lab.models.ising_lifting import KERNEL_WIDTH
+from stochcont_lab.models._ising_lifting import KERNEL_WIDTH
 
 magnetisations = st.lists(st.floats(-1, 1) | st.sampled_from([-1.0, 0.0, 1.0]), min_size=3, max_size=3)
 

@@ -8,7 +8,8 @@ import numba
 import numpy as np
 import pytest
 
-from stochcont_lab.models import Ising, ising_kernel
+from stochcont_lab.models import Ising
+from stochcont_lab.models import _ising_kernel as ising_kernel
 
 
 @numba.njit

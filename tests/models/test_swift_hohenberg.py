@@ -7,7 +7,7 @@ import pytest
 import scipy.integrate
 
 from stochcont_lab.models import SwiftHohenberg
-from stochcont_lab.models import swift_hohenberg_kernel as spectral
+from stochcont_lab.models import _swift_hohenberg_kernel as spectral
 
 
 @pytest.fixture

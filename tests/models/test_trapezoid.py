@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from stochcont_lab.models.trapezoid import fit_trapezoid
+from stochcont_lab.models._trapezoid import fit_trapezoid
 
 
 def synthetic(start, rise, top, fall, length=100):

@@ -9,7 +9,7 @@ import pytest
 from bokeh.models import LinearColorMapper
 
 from stochcont_lab import Snapshot, plots
-from stochcont_lab.plots.pane import BokehPane
+from stochcont_lab.plots._pane import BokehPane
 
 
 def data(figure, name):
@@ -36,6 +36,12 @@ def test_stability_is_told_by_shape_when_colour_tells_the_branch():
     assert len(points[["label", "colour"]].drop_duplicates()) == points.colour.nunique() == 2
     assert len(points[["stability", "marker"]].drop_duplicates()) == points.marker.nunique() == 3
     assert data(figure, "lines")["dash"][:5] == ["solid", "dotted", "dashed", "dotted", "solid"]
+
+
+def test_special_points_at_one_place_share_a_label():
+    specials = data(plots.diagram(made_up.s_curve(), made_up.s_curve(9)), "special_points")
+    assert specials["kind"] == ["fold"] * 4
+    assert specials["text"] == ["fold", "fold", "", ""]
 
 
 def test_a_component_has_its_own_label_and_numbers():

@@ -12,7 +12,7 @@ import pytest
 from toys import field, finished, plain, quick, stepped
 
 import stochcont_lab as scl
-from stochcont_lab.storage import writing
+from stochcont_lab._storage import writing
 
 HERE = Path(__file__).parent
 

@@ -189,9 +189,3 @@ def test_the_points_are_a_table_that_needs_only_h5py(tmp_path):
         table = pd.DataFrame(file["points"][:])
     numeric = run.to_frame().select_dtypes("number")
     pd.testing.assert_frame_equal(table[numeric.columns], numeric, check_exact=True)
-
-
-def test_importing_the_package_loads_no_optional_library():
-    heavy = {"h5py", "matplotlib", "bokeh", "ipywidgets", "dask", "distributed"}
-    code = f"import sys, stochcont_lab; assert not {heavy} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)

@@ -1,0 +1,232 @@
+"""The checks of `check_model`, each of which gives a finding."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import time
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._continuation import Continuation
+from .._engine.events import Point
+from .._engine.limits import positive, whole
+from .._engine.model import Floats, Model, ModelError, States
+from .._engine.settings import checked_point, knob, require_model, require_room
+from .report import Finding, ModelReport
+from .trials import REPLICAS, Trials
+
+_LIFTS = 64
+# What a point of the settled method takes if its first settings suffice: its replicas, and the relaxation
+# times for which each is evolved.
+_POINT_REPLICAS, _POINT_TAUS = 64, 15
+
+
+def check_model(
+    model: Model, at: tuple[float, Any], *, tau: float | None = None, seconds: float = 10.0, seed: int = 0
+) -> ModelReport:
+    """Try a model out near one point, and say in plain words what is wrong with it.
+
+    Parameters
+    ----------
+    model
+        The simulator. It is called on this thread only, and at values of p up to 50% from the one given.
+    at
+        ``(p, x)``, best near a steady state.
+    tau
+        The first time to evolve for; by default the model's own, or 1. Give it if your unit of time is long.
+    seconds
+        Roughly how long to search for the relaxation time, and to time a point.
+    seed
+        Seeds the trials.
+    """
+    require_model(model)
+    trials = Trials(model, checked_point(model, "at", at), whole("seed", seed, 0))
+    if tau is None:
+        default = model.defaults("settled").get("tau", 1)
+        tau = default(trials.p) if callable(default) else default
+    first, seconds = knob(model, "tau", tau), positive("seconds", seconds)
+    require_room(model, _LIFTS, 1, "trials")
+    findings: list[Finding] = []
+    relaxation = cost = None
+    try:
+        findings.append(_lifting(trials, "lift", None))
+        # A first, untimed call, in which the model may compile.
+        findings.append(_sharing(trials, first))
+        deadline = time.monotonic() + seconds
+        tried, relaxation = trials.relaxation_time(first, seconds)
+        findings += _dynamics(trials, tried)
+        if relaxation is None:
+            text = (
+                f"No relaxation was seen up to tau = {tried:.3g}. Try a larger tau=, or a p further from a bifurcation."
+            )
+            findings.append(Finding("time scale", "note", text))
+        else:
+            relaxation = knob(model, "tau", float(f"{relaxation:.2g}"))
+            cost = _cost(trials, at, relaxation, deadline)
+            text = (
+                f"x changes on a time scale of about {relaxation:g}, so start with tau={relaxation:g}. A point then "
+                f"takes roughly {_duration(cost)} on one core, and more near a bifurcation or with a smaller tol."
+            )
+            findings.append(Finding("time scale", "ok", text))
+    except ModelError as error:
+        hint = " If it counts steps, pass integer_tau=True." * ("as an integer" in str(error))
+        findings.append(Finding("values", "fault", f"{str(error)[0].upper()}{str(error)[1:]}.{hint}"))
+    return ModelReport(tuple(findings), relaxation, cost)
+
+
+def _lifting(trials: Trials, name: str, history: Sequence[States] | None) -> Finding:
+    """Check that restricting undoes lifting, up to rounding and to noise that averages out."""
+    order = np.random.default_rng(0).permuted(np.tile(np.linspace(-1, 1, _LIFTS), (len(trials.x), 1)), axis=1).T
+    for reach in (0.05, 0.25, 1.0):  # wider if x is a count so small that it comes in coarse steps
+        asked = trials.near(reach * order)
+        got = trials.lift(asked, history=history).x[0]
+        if min(len(np.unique(column)) for column in got.T) > 4:
+            break
+    for j, (x, back) in enumerate(zip(asked.T, got.T, strict=True)):
+        if _disagree(x, back, trials.size[j]):
+            which, worst = f" in component {j}" * (len(trials.x) > 1), np.argmax(np.abs(back - x))
+            text = (
+                f"restrict does not give back the x that {name} was asked for{which}: {x[worst]:.6g} came back as "
+                f"{back[worst]:.6g}. Check that both use the same units and order."
+            )
+            return Finding(name, "fault", text)
+    return Finding(name, "ok", f"restrict gives back the x that {name} was asked for, within {_gap(got, asked)}.")
+
+
+def _disagree(x: Floats, back: Floats, size: float) -> bool:
+    levels = np.unique(back)
+    if len(levels) == 1:
+        return True
+    rounding, error, dx = np.diff(levels).min(), back - x, x - x.mean()
+    tilt = (dx @ error) / (dx @ dx)
+    noise = np.std(error - tilt * dx)
+    offset = abs(error.mean()) > 5 * noise / math.sqrt(len(x)) + 0.75 * rounding + 2e-3 * size
+    return bool(offset or abs(tilt) > 5 * noise / np.linalg.norm(dx) + rounding / np.ptp(x) + 0.05)
+
+
+def _gap(a: Floats, b: Floats) -> str:
+    return f"{np.abs(a - b).max():.2g}" if np.any(a != b) else "rounding"
+
+
+def _sharing(trials: Trials, tau: float) -> Finding:
+    """Check that making and evolving one state leaves another alone."""
+    kept = trials.lift(trials.aside(1))
+    trials.lift(trials.near(np.zeros((1, 1))), tau, stream=1)
+    if np.array_equal(trials.evolve(kept.states, 0), kept.x[0]):
+        return Finding("states", "ok", "Each replica has a state of its own.")
+    text = (
+        "The x of one replica changed while it was left alone. lift must make a new state each time, and restrict "
+        "must neither change the state nor draw random numbers."
+    )
+    return Finding("states", "fault", text)
+
+
+def _dynamics(trials: Trials, tau: float) -> Iterator[Finding]:
+    outcome = trials.lift(trials.aside(), tau)
+    before, after = outcome.x
+    yield _values(trials, outcome.states, before, after, tau)
+    if trials.model.max_lifting:
+        yield _lifting(trials, "relift", [outcome.states])
+        if not np.array_equal(trials.evolve(outcome.states, 0), after):
+            yield Finding("history", "fault", "relift changed the states in its history. It must work on copies.")
+    repeatable = np.array_equal(trials.lift(trials.aside(), tau).x, outcome.x)
+    if repeatable:
+        yield Finding("rng", "ok", "The same seed gives the same numbers.")
+    else:
+        text = (
+            "The same seed gave different numbers, so the model does not draw only on the rng that it is given. "
+            "Replace np.random and random by rng, or seed your simulator with int(rng.integers(2**63))."
+        )
+        yield Finding("rng", "fault", text)
+    yield _replicas(trials, tau, after)
+    if repeatable:
+        yield _parameter(trials, tau, after)
+
+
+def _values(trials: Trials, states: States, before: Floats, after: Floats, tau: float) -> Finding:
+    slack = 1e-9 * trials.size
+    if (outside := (after < trials.low - slack) | (after > trials.high + slack)).any():
+        text = f"evolve led to x = {after[outside][0]:.6g}, outside limits={trials.model.limits}."
+        return Finding("values", "fault", text)
+    if np.array_equal(before, after):
+        text = f"evolve left x exactly as it was, even over tau = {tau:.3g}. Does it return the new state?"
+        return Finding("values", "fault", text)
+    try:
+        trials.model.snapshot(states, after.reshape(len(after), *trials.shape))
+    except Exception as error:
+        return Finding("values", "fault", f"The model's snapshot raised {error!r}.")
+    return Finding("values", "ok", "x has the right shape, and is finite and within its limits.")
+
+
+def _replicas(trials: Trials, tau: float, first: Floats) -> Finding:
+    """Check that replicas are independent, from three ensembles of which ``first`` is one."""
+    ensembles = np.array([first, *(trials.lift(trials.aside(), tau, stream).x[1] for stream in (1, 2))])
+    # Vectorized arithmetic can round equal replicas differently.
+    rounding = 1e-12 * trials.size
+    within, between = ensembles.std(axis=1, ddof=1).mean(axis=0), ensembles.mean(axis=1).std(axis=0, ddof=1)
+    if np.any(between > 5 * within / math.sqrt(REPLICAS) + rounding):
+        text = "The replicas of an ensemble share their noise. Draw a separate random number for each replica."
+        return Finding("replicas", "fault", text)
+    seeded, differ = trials.seeds_itself(tau), np.any(within > rounding)
+    advice = "seems to seed a generator of its own, and does not draw on rng. Take that seed from rng."
+    if not differ and seeded:
+        return Finding("replicas", "fault", f"All replicas are identical: {seeded[-1]} {advice}")
+    if not differ:
+        text = "All replicas are identical. That is right for a deterministic model; a random one has a fixed seed."
+        return Finding("replicas", "note", text)
+    if "evolve" in seeded:
+        return Finding("replicas", "note", f"They differ, but may share their noise: evolve {advice}")
+    return Finding("replicas", "ok", f"They differ, by a standard deviation of {within.max():.2g}.")
+
+
+def _parameter(trials: Trials, tau: float, after: Floats) -> Finding:
+    """Check that p matters. With the same random numbers, any difference at all is its doing."""
+    low, high = trials.model.parameter_limits
+    tried = []
+    for fraction in (0.02, -0.02, 0.5, -0.5):
+        if not low < (p := trials.p + fraction * (abs(trials.p) or 1)) < high:
+            continue
+        try:
+            moved = trials.lift(trials.aside(), tau, p=p).x[1]
+        except ModelError:  # this p may be one that the model rightly refuses
+            continue
+        if not np.array_equal(moved, after):
+            return Finding("parameter", "ok", f"{trials.model.parameter} has an effect on x.")
+        tried.append(f"{p:.4g}")
+    if not tried:
+        return Finding("parameter", "note", f"The model failed at each p that was tried beside {trials.p:.4g}.")
+    text = f"p has no effect: x came out the same at p = {trials.p:.4g}, {', '.join(tried)}. Does evolve use its p?"
+    return Finding("parameter", "fault", text)
+
+
+def _cost(trials: Trials, at: tuple[float, Any], tau: float, deadline: float) -> float:
+    """Time the first points of a real run if they fit before ``deadline``, and else scale up from one ensemble."""
+    # A block of replicas often costs little more than one replica, so a whole block is timed.
+    n = min(max(REPLICAS, trials.model.block), _POINT_REPLICAS)
+    states = trials.lift(trials.aside(n)).states
+    began = time.monotonic()
+    trials.evolve(states, tau)
+    cost = (time.monotonic() - began) * _POINT_REPLICAS / n * _POINT_TAUS
+    if began + 2 * cost > deadline:
+        return cost
+    p, x = at
+    reach = min(0.1 * (abs(p) or 1), *(abs(end - p) / 2 for end in trials.model.parameter_limits))
+    began, count = time.monotonic(), 0
+    # A run may fail for reasons that are not the model's, such as a poor guess of x.
+    with contextlib.suppress(ModelError, ValueError):
+        run = Continuation(trials.model, (p, x), (p - reach, p + reach), tau=tau, max_points=3, seed=0, workers=1)
+        for event in run.events(progress=True):
+            if isinstance(event, Point):
+                count += 1
+                cost = (time.monotonic() - began) / count
+            if time.monotonic() > deadline:
+                return cost if count else max(cost, time.monotonic() - began)
+    return cost
+
+
+def _duration(seconds: float) -> str:
+    unit, name = next(pair for pair in ((3600, "h"), (60, "min"), (1, "s")) if seconds > 2 * pair[0] or pair[0] == 1)
+    return f"{float(f'{seconds / unit:.1g}'):g} {name}"

@@ -1,0 +1,59 @@
+"""What `check_model` returns."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import dataclass
+
+_MARKS = {"ok": "✓", "note": "•", "fault": "✗"}
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The outcome of one ``check``. Its ``verdict`` is ``"ok"``, ``"note"`` or ``"fault"``."""
+
+    check: str
+    verdict: str
+    text: str
+
+
+@dataclass(frozen=True, repr=False)
+class ModelReport:
+    """What `check_model` found.
+
+    Attributes
+    ----------
+    findings
+        Each has a ``check``, a ``verdict`` (``"ok"``, ``"note"`` or ``"fault"``) and a ``text``.
+    tau
+        A starting value for ``tau``: the relaxation time. None if it was not found.
+    seconds_per_point
+        A rough time for one point on one core, with default settings. None if ``tau`` is.
+    """
+
+    findings: tuple[Finding, ...]
+    tau: float | None = None
+    seconds_per_point: float | None = None
+
+    @property
+    def ok(self) -> bool:
+        """Whether no fault was found."""
+        return all(finding.verdict != "fault" for finding in self.findings)
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def _headline(self) -> str:
+        faults = sum(finding.verdict == "fault" for finding in self.findings)
+        return f"The model has {faults} fault{'s' * (faults > 1)}." if faults else "The model looks sound."
+
+    def __repr__(self) -> str:
+        return "\n".join([self._headline(), *(f"{_MARKS[f.verdict]} {f.check}: {f.text}" for f in self.findings)])
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align:left;vertical-align:top">{}</td>'.format
+        rows = (
+            f"<tr>{cell(_MARKS[f.verdict])}{cell(f'<b>{f.check}</b>')}{cell(html.escape(f.text))}</tr>"
+            for f in self.findings
+        )
+        return f'<div class="tex2jax_ignore"><b>{self._headline()}</b><table>{"".join(rows)}</table></div>'

@@ -1,0 +1,372 @@
+"""A run of stochastic continuation, as users drive it."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._engine.dispatch import Dispatcher, checked_executor
+from ._engine.driver import Driver, History
+from ._engine.events import Event, Point, Progress
+from ._engine.journal import Intervention, folded
+from ._engine.limits import one_of, whole
+from ._engine.missing import NotSavedError
+from ._engine.model import Model
+from ._engine.scaling import first_scale
+from ._engine.settings import Knobs, Schedule, Settings, Vector, labels, paired, resolve, x_limits
+from ._engine.snapshot import Snapshot
+from ._files import PathLike
+from ._progress import with_bar
+from ._results.branch import Branch
+from ._script import replay_script
+
+
+class Continuation:
+    """Follow one branch of steady states. Arguments are checked here; nothing is computed until it is driven.
+
+    An argument left at None takes the model's default, or else the engine's.
+
+    Parameters
+    ----------
+    model
+        A `Model`, such as a `FunctionModel`.
+    start
+        A rough guess ``(p, x)``. The first point is corrected at this p.
+    bounds
+        The range ``(low, high)`` of p. The model is never called outside it.
+    direction
+        The sign of the first step in p: +1, unless the start is on the upper bound.
+    method
+        ``"settled"``, or ``"paper"`` for the published algorithm.
+    lifting
+        The order of structure lifting; 0 is random lifting.
+    tau, M, sigma
+        The time to evolve, the replicas for each value of a cloud, and a cloud's half-width. A number is a
+        starting value. A function of p is a schedule, and does not adapt.
+    adapt
+        Which of ``"tau"``, ``"M"`` and ``"sigma"`` adapt; all by default.
+    n_fit, theta_target, tau_min, tau_max, M_min, M_max
+        The values in a cloud, the paper's θ_d, and the limits of adaptation.
+    ds, max_points
+        The longest step, and the most points.
+    tol
+        The error wanted across the branch, in units of x: the standard error, or Δ_d under ``"paper"``.
+    scale
+        ``(p_scale, x_scale)``, the units of ``ds`` and ``sigma``.
+    at
+        Values of p at which a point is wanted whenever the branch passes them.
+    heading
+        A direction ``(dp, dx)``. The start is then taken as a known branch point, to be left that way.
+    state
+        A microstate from which structure lifting starts.
+    seed
+        The same seed gives the same numbers, whatever ``workers`` or ``executor`` is.
+    workers, executor
+        How many threads; or a `concurrent.futures.Executor` or Dask ``Client``.
+    checkpoint
+        A new file, which is written after every point.
+    interventions
+        Tunings and rewinds to repeat, from another run's `interventions`.
+    """
+
+    _checkpoint: Path | None = None
+
+    def __init__(
+        self,
+        model: Model,
+        start: tuple[float, Any],
+        bounds: tuple[float, float],
+        *,
+        direction: int | None = None,
+        method: str = "settled",
+        lifting: int | None = None,
+        tau: float | Schedule | None = None,
+        M: int | Schedule | None = None,
+        sigma: float | Schedule | None = None,
+        adapt: Sequence[str] | None = None,
+        n_fit: int | None = None,
+        theta_target: float | None = None,
+        tau_min: float | None = None,
+        tau_max: float | None = None,
+        M_min: int | None = None,
+        M_max: int | None = None,
+        ds: float | None = None,
+        max_points: int | None = None,
+        tol: float | Sequence[float] | None = None,
+        scale: tuple[float, Any] | None = None,
+        at: Iterable[float] | None = None,
+        heading: tuple[float, Any] | None = None,
+        state: Any = None,
+        seed: int | None = None,
+        workers: int | None = None,
+        executor: Any = None,
+        checkpoint: PathLike | None = None,
+        interventions: Iterable[Intervention] = (),
+    ) -> None:
+        arguments = locals()
+        settings = resolve(model, {name: arguments[name] for name in Settings.__dataclass_fields__})
+        if state is not None and not settings.lifting:
+            raise ValueError("state is what structure lifting starts from, so it needs lifting ≥ 1 and a relift")
+        script = list(interventions)
+        for entry in script:
+            if not isinstance(entry, Intervention):
+                raise TypeError(f"interventions must hold Intervention objects, not {entry!r}")
+        folded(model, settings, script)
+        given = () if state is None else (model.adopt(state),)
+        self._driver = Driver(model, settings, given, Dispatcher(model, workers, executor), script)
+        self.checkpoint = checkpoint
+
+    @classmethod
+    def _around(cls, driver: Driver) -> Continuation:
+        run = cls.__new__(cls)
+        run._driver = driver
+        return run
+
+    def _sibling(self, settings: Settings, given: History, script: Iterable[Intervention] = ()) -> Continuation:
+        return self._around(Driver(self.model, settings, given, copy.copy(self._driver.dispatcher), script))
+
+    @property
+    def model(self) -> Model:
+        return self._driver.model
+
+    @property
+    def settings(self) -> Settings:
+        """The arguments, with their defaults filled in and every tuning applied."""
+        return self._driver.record.settings
+
+    @property
+    def current(self) -> Knobs:
+        """The ``tau``, ``M``, ``sigma`` and ``ds`` now in force."""
+        return self._driver.knobs
+
+    @property
+    def scale(self) -> tuple[float, Vector]:
+        """``(p_scale, x_scale)``, the units of ``ds`` and ``sigma`` at the last point."""
+        nodes = self._driver.record.nodes
+        return paired(nodes[-1].scale if nodes else first_scale(self.model, self.settings), self.settings.vector)
+
+    @property
+    def interventions(self) -> tuple[Intervention, ...]:
+        """Every call of `tune` and `rewind`, in the order in which they took effect."""
+        return self._driver.record.journal.entries
+
+    @property
+    def executor(self) -> Any:
+        """Where the model runs. Set it to replace an executor that has failed; the numbers stay the same."""
+        return self._driver.dispatcher.executor
+
+    @executor.setter
+    def executor(self, executor: Any) -> None:
+        self._driver.dispatcher.executor = checked_executor(executor)
+
+    @property
+    def checkpoint(self) -> Path | None:
+        """The file that is written after every point. Set it to write elsewhere, or to None to stop writing."""
+        return self._checkpoint
+
+    @checkpoint.setter
+    def checkpoint(self, path: PathLike | None) -> None:
+        if path is None:
+            self._checkpoint, self._driver.on_point = None, lambda driver: None
+        else:
+            from ._storage import Checkpoint
+
+            checkpoint = Checkpoint(path, self._driver.identity)
+            self._checkpoint, self._driver.on_point = checkpoint.path, checkpoint.write
+
+    @property
+    def branch(self) -> Branch:
+        """The results so far."""
+        record = self._driver.record
+        nodes, settings = record.nodes, record.settings
+        return Branch(
+            tuple(node.point for node in nodes),
+            tuple(special for node in nodes for special in node.specials),
+            record.stop_reason,
+            str(self.model.parameter),
+            labels(self.model, settings),
+            settings.vector,
+            settings.method,
+        )
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the points so far as a table."""
+        return self.branch.to_frame()
+
+    def snapshot(self) -> Snapshot | None:
+        """Picture the latest ensemble, if there is one."""
+        bench, nodes = self._driver.bench, self._driver.record.nodes
+        if bench is None or (latest := bench.latest) is None:
+            return nodes[-1].point.snapshot if nodes else None
+        return self.model.snapshot(latest.states, latest.x[-1].reshape(-1, *np.shape(self.settings.start[1])))
+
+    def events(self, progress: bool = False) -> Iterator[Event]:
+        """Go on from where the run is, yielding each `Fit`, `Adjustment`, `Point` and `SpecialPoint`.
+
+        With ``progress``, `Progress` events come in between; how many depends on the machine's speed.
+
+        Raises
+        ------
+        ModelError
+            If the model raises an exception or gives NaN. The accepted points are kept.
+        """
+        while (event := self._driver.next_event()) is not None:
+            if progress or not isinstance(event, Progress):
+                yield event
+
+    def __iter__(self) -> Iterator[Point]:
+        return (event for event in self.events() if isinstance(event, Point))
+
+    def step(self) -> Point | None:
+        """Return the next point, or None if the run has ended."""
+        return next(iter(self), None)
+
+    def run(self, progress: bool = True) -> Branch:
+        """Go on to the end, with a progress bar unless ``progress`` is false, and return the branch."""
+        events = self.events(progress=True)
+        for _ in with_bar(events, self) if progress else events:
+            pass
+        return self.branch
+
+    def tune(self, **changes: Any) -> None:
+        """Change settings from the next cloud on. It may be called from any thread.
+
+        ``tau``, ``M`` or ``sigma`` set here stops adapting until ``adapt`` names it again. The others are ``ds``,
+        ``n_fit``, ``lifting``, ``tol``, ``theta_target``, the limits of τ and M, ``max_points`` and ``bounds``.
+        """
+        if changes:
+            self._driver.tune(changes)
+
+    def rewind(self, n: int = 1) -> None:
+        """Drop the last ``n`` points and the one in progress, to redo them with new random numbers.
+
+        Tunings stay in force, and a replay leaves its script. It may be called from any thread. Microstates are
+        kept for the last ten points, or fewer if they are large; further back, structure lifting starts afresh.
+        """
+        self._driver.rewind(n)
+
+    def replay(self) -> Continuation:
+        """Return a fresh run that repeats this one, with every intervention at the same place."""
+        driver, journal = self._driver, self._driver.record.journal
+        if driver.given is None:
+            raise NotSavedError(
+                "this run began from a state= that was not an array, so its file left that out; "
+                "run.script() gives the Python that repeats the run from your own copy"
+            )
+        return self._sibling(driver.initial, driver.given, journal.entries + journal.script)
+
+    def script(self) -> str:
+        """Return Python that repeats this run."""
+        driver, journal = self._driver, self._driver.record.journal
+        has_state = driver.given is None or len(driver.given) > 0
+        return replay_script(self.model, driver.initial, has_state, journal.entries + journal.script)
+
+    def save(self, path: PathLike) -> None:
+        """Write the run to an HDF5 file for `load`. It may be called from any thread, at any time.
+
+        A file that is already there is replaced, but only once the new one is complete.
+        """
+        from ._storage import save
+
+        save(self._driver, path, self._checkpoint)
+
+    def spawn(self, start: tuple[float, Any] | None = None, direction: int | None = None) -> Continuation:
+        """Return a new run with this one's model and settings, from another ``start`` or in another ``direction``."""
+        if start is None:
+            settings = self._derived(direction=self.settings.direction if direction is None else direction)
+            if settings.heading is not None and settings.direction != self.settings.direction:
+                settings = self._derived(heading=(-settings.heading[0], np.negative(settings.heading[1])))
+            return self._sibling(settings, self._driver.given or ())
+        return self._sibling(self._derived(start=start, direction=direction, heading=None), ())
+
+    def switch(self, k: int, side: int = 1) -> Continuation:
+        """Return a new run on the branch that crosses at row ``k`` of ``branch.special_points``.
+
+        ``side=+1`` leaves towards larger x, or towards larger p if the other branch lies along p.
+        """
+        specials = self.branch.specials
+        if not -len(specials) <= whole("k", k, -(2**31)) < len(specials):
+            raise IndexError(f"there is no special point {k}: the branch has {len(specials)}")
+        special = specials[int(k)]
+        if special.kind != "branch":
+            raise ValueError(f"special point {k} is a {special.kind}; only at a branch point does another cross")
+        node = self._driver.record.nodes[special.found_at]
+        heading = paired(one_of("side", side, (1, -1)) * special.crossing, self.settings.vector)
+        p = float(np.clip(special.p, *self.settings.bounds))
+        low, high = x_limits(self.model, self.settings.components)
+        x = np.clip(special.x, low, high).reshape(np.shape(special.x))
+        knobs = {name: getattr(node.knobs, name) for name in self.settings.adapt}
+        return self._sibling(self._derived(start=(p, x), heading=heading, **knobs), ())
+
+    def _derived(self, **changes: Any) -> Settings:
+        """Return this run's settings with ``changes``, and a seed that follows from both."""
+        arguments = self.settings.arguments() | changes
+        for name in ("tau", "M"):
+            if not callable(value := arguments[name]):
+                arguments[f"{name}_min"] = min(arguments[f"{name}_min"], value)
+                arguments[f"{name}_max"] = max(arguments[f"{name}_max"], value)
+        settings = resolve(self.model, arguments)
+        place = repr((settings.start, settings.direction, settings.heading)).encode()
+        return replace(settings, seed=int(np.random.SeedSequence([settings.seed, *place]).generate_state(1)[0]))
+
+    def __repr__(self) -> str:
+        return f"<Continuation of {self.model!r} by the {self.settings.method} method: {repr(self.branch)[9:]}"
+
+    def _repr_html_(self) -> str:
+        from ._results.reprs import run_html
+
+        return run_html(self)
+
+
+def load(
+    path: PathLike,
+    model: Model | None = None,
+    *,
+    tau: Schedule | Sequence[Schedule] | None = None,
+    M: Schedule | Sequence[Schedule] | None = None,
+    sigma: Schedule | Sequence[Schedule] | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    checkpoint: PathLike | bool | None = None,
+) -> Continuation:
+    """Read a run that `Continuation.save` or ``checkpoint=`` wrote. It goes on as the saved one would have.
+
+    A file holds no code. Without your own model and schedules, the branch can be read but the run cannot go on.
+
+    Parameters
+    ----------
+    path
+        The file.
+    model
+        Your own model. A built-in one is rebuilt from the file.
+    tau, M, sigma
+        The run's schedules. If a knob has had several, give the last, or a list of all for `Continuation.replay`.
+    workers, executor
+        As in `Continuation`.
+    checkpoint
+        By default a checkpoint goes on being written, and a file from ``save`` is left alone. True writes to
+        ``path`` after every point, False to nothing, and another path to that new file.
+
+    Raises
+    ------
+    ValueError
+        If the file is not a saved run, is damaged, or is of a newer format.
+    """
+    from ._storage import Checkpoint, read
+
+    driver, was_checkpoint = read(path, model, {"tau": tau, "M": M, "sigma": sigma})
+    driver.dispatcher = Dispatcher(driver.model, workers, executor)
+    run = Continuation._around(driver)
+    if checkpoint is None and was_checkpoint:
+        # Not checked for writing yet: a checkpoint in a read-only archive must still open.
+        own = Checkpoint(path, driver.identity, check=False)
+        run._checkpoint, driver.on_point = own.path, own.write
+    elif checkpoint is not None and checkpoint is not False:
+        run.checkpoint = path if checkpoint is True else checkpoint
+    return run

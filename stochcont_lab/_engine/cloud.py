@@ -1,0 +1,82 @@
+"""The paper's cloud of G̃ along a line, and its linear fit (section II C 1)."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .dispatch import Dispatcher
+from .ensemble import Ensembles, key_of
+from .events import Fit, result_of
+from .limits import whole
+from .model import Floats, Model
+from .settings import Knobs, checked_point, flat, knob, require_model, require_room, x_limits
+
+
+def fit_line(u: Floats, g: Floats) -> tuple[float, float, float]:
+    """Return θ, the root and Δ of the least-squares line. Root and Δ are infinite if it is flat."""
+    du, dg = u - u.mean(), g - g.mean()
+    theta = float(du @ dg / (du @ du)) if du.any() else 0.0
+    if theta == 0:
+        return 0.0, math.inf, math.inf
+    return theta, float(u.mean() - g.mean() / theta), float(np.std(dg / theta - du))
+
+
+def make_fit(u: Floats, g: Floats, knobs: Knobs, center: Floats, direction: Floats, multiplier: float) -> Fit:
+    return Fit(u, g, *fit_line(u, g), knobs.tau, knobs.M, knobs.sigma, center, direction, multiplier)
+
+
+def nodes_on_line(center: Floats, direction: Floats, reach: float, n_fit: int, low: Floats, high: Floats) -> Floats:
+    """Return ``n_fit`` equidistant u in ±``reach``, cut to keep ``center + u * direction`` in the box."""
+    moving = direction != 0
+    ends = np.array([low - center, high - center])[:, moving] / direction[moving]
+    return np.linspace(max(-reach, ends.min(axis=0).max()), min(reach, ends.max(axis=0).min()), n_fit)
+
+
+def mean_change(y: Floats, x_after: Floats, n_fit: int) -> Floats:
+    """Return G = F(x) − x at each node, for replicas that were lifted at the rows of ``y``."""
+    return (x_after[:, 0] - y[:, 1]).reshape(n_fit, -1).mean(axis=1)
+
+
+def probe(
+    model: Model,
+    at: tuple[float, Any],
+    *,
+    tau: float,
+    M: int,
+    sigma: float,
+    n_fit: int,
+    seed: int | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+) -> Fit:
+    """Measure one cloud at fixed p, with random lifting.
+
+    Parameters
+    ----------
+    model
+        The simulator.
+    at
+        ``(p, x)``, the middle of the cloud. For a vector the cloud lies along the first component.
+    tau, M, sigma, n_fit
+        ``M`` replicas are evolved for ``tau`` from each of ``n_fit`` values within ``sigma`` of x.
+    seed, workers, executor
+        As in `Continuation`.
+    """
+    require_model(model)
+    at = checked_point(model, "at", at)
+    knobs = Knobs(knob(model, "tau", tau), knob(model, "M", M), knob(model, "sigma", sigma), 0.0)
+    n_fit = whole("n_fit", n_fit, 3)
+    require_room(model, n_fit * knobs.M, 0, "n_fit × M")
+    key = key_of(None if seed is None else whole("seed", seed, 0))
+    ensembles = Ensembles(Dispatcher(model, workers, executor), key, np.shape(at[1]))
+
+    center = flat(at, np.size(at[1]))
+    direction = np.eye(len(center))[1]
+    low, high = (np.append(at[0], end) for end in x_limits(model, len(center) - 1))
+    u = nodes_on_line(center, direction, knobs.sigma, n_fit, low, high)
+    y = np.clip(center + np.repeat(u, knobs.M)[:, None] * direction, low, high)
+    g = mean_change(y, result_of(ensembles.from_lifting("probing", y, None, [knobs.tau])).x[0], n_fit)
+    return make_fit(u, g, knobs, center, direction, abs(1 + fit_line(u, g)[0]))

@@ -1,0 +1,286 @@
+"""The state of a run, and the one loop that moves it on."""
+
+from __future__ import annotations
+
+import itertools
+import threading
+import uuid
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .bench import Bench, first_knobs, turned
+from .dispatch import Dispatcher
+from .ensemble import Ensembles, ancestors, key_of
+from .events import Event, Progress, Steps, StopReason
+from .journal import Intervention, Journal, folded
+from .limits import footprint, memory_budget, whole
+from .missing import MissingModel, NotSavedError
+from .model import Model, ModelError, States
+from .node import Node
+from .settings import ADAPTABLE, Knobs, Settings, names_in, tuned
+from .stepping import advance, finished
+
+REWIND_DEPTH = 10  # points for which microstates are kept
+_REWIND_BYTES = 256 * 2**20  # or fewer, if they would take more than this
+
+History = tuple[States, ...]
+
+
+@dataclass(frozen=True)
+class Record:
+    """A run at one moment. The point in progress is a pure function of it, so it can always be begun again.
+
+    A run moves on by swapping its record for a new one. So an interrupt can strike anywhere, and any thread
+    can read or save the run at any time.
+
+    Attributes
+    ----------
+    opening, settings
+        The settings with the journal's closed tunings, and with all of them.
+    histories
+        The microstates with which to go on, by the number of points. Those that are gone have no entry.
+    failure
+        Why the point in progress failed, if it did.
+    interrupted
+        Whether an exception broke off the point in progress.
+    emitted, knobs
+        How many events of the point in progress have been handed out, and its τ, M, σ and ds at the last.
+    outbox
+        The events of the last point that have not.
+    """
+
+    opening: Settings
+    settings: Settings
+    journal: Journal
+    nodes: tuple[Node, ...] = ()
+    histories: Mapping[int, History] = field(default_factory=dict)
+    failure: StopReason | None = None
+    interrupted: bool = False
+    emitted: int = 0
+    knobs: Knobs | None = None
+    outbox: tuple[Event, ...] = ()
+
+    @property
+    def place(self) -> tuple[int, int]:
+        """Tells each point in progress from every other, and seeds its random streams."""
+        return self.journal.rewinds, len(self.nodes)
+
+    @property
+    def stop_reason(self) -> StopReason | None:
+        if self.journal.due(0):
+            return None
+        # A point that is begun gets finished, whatever is tuned meanwhile.
+        return self.failure or (None if self.journal.tick else finished(self.settings, self.nodes))
+
+
+@dataclass
+class _Attempt:
+    """The work on one point. ``seen`` counts its events, apart from progress."""
+
+    place: tuple[int, int]
+    bench: Bench
+    steps: Steps[tuple[Node, States] | StopReason]
+    seen: int = 0
+
+
+class Driver:
+    """Owns a run's `Record`, and works on its next point.
+
+    Attributes
+    ----------
+    initial, given
+        The settings and the history (from ``state=``) with which the run began; None if a file could not hold it.
+    identity
+        Tells this run's files from any other's.
+    on_point
+        Called after each point is stored and before it is handed out; again later, if it raises.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        initial: Settings,
+        given: History | None,
+        dispatcher: Dispatcher,
+        script: Iterable[Intervention] = (),
+    ) -> None:
+        self.model, self.initial, self.given, self.dispatcher = model, initial, given, dispatcher
+        histories = {} if given is None else {0: given}
+        self.record = Record(initial, initial, Journal(script=tuple(script)), histories=histories)
+        self.identity = uuid.uuid4().hex
+        self.on_point: Callable[[Driver], None] = lambda driver: None
+        self._unreported = False
+        self._attempt: _Attempt | None = None
+        self._swapping = threading.RLock()  # held for an instant, to change the record
+        self._driving = threading.RLock()  # held while the model runs
+
+    @property
+    def bench(self) -> Bench | None:
+        """The working state of the point in progress, if it is under way."""
+        attempt = self._attempt
+        return attempt.bench if attempt and attempt.place == self.record.place else None
+
+    @property
+    def knobs(self) -> Knobs:
+        """τ, M, σ and ds as the next cloud will have them, unless they adapt first."""
+        record = self.record
+        journal, nodes, knobs = record.journal, record.nodes, record.knobs
+        unread = [entry for entry in journal.open if knobs is None or entry.tick >= journal.tick]
+        changed = {name: value for entry in unread for name, value in entry.changes.items()}
+        if knobs and not changed:
+            return knobs
+        knobs = knobs or (nodes[-1].knobs if nodes else None)
+        try:
+            knobs = knobs or first_knobs(self.model, record.settings)
+            p = nodes[-1].point.p if nodes else record.settings.start[0]
+            return turned(self.model, knobs, record.settings, changed, p)
+        except NotSavedError:
+            return knobs or Knobs(np.nan, 0, np.nan, record.settings.ds)
+
+    def tune(self, changes: dict[str, Any]) -> None:
+        if "adapt" in changes:
+            changes["adapt"] = names_in(changes["adapt"])
+        with self._swapping:
+            record = self.record
+            after = tuned(self.model, record.settings, changes)
+            if record.nodes and not after.bounds[0] <= (p := record.nodes[-1].point.p) <= after.bounds[1]:
+                raise ValueError(f"bounds={after.bounds} leave out the last point, p={p:g}")
+            checked = {name: getattr(after, name) for name in changes}
+            if "adapt" in changes:
+                # A knob that stops adapting, or leaves its schedule to adapt, does so from its present value.
+                held = {*record.settings.adapt, *changes["adapt"]} - {*after.adapt, *changes}
+                present = {name: getattr(self.knobs, name) for name in ADAPTABLE if name in held}
+                checked = present | checked | {"adapt": changes["adapt"]}
+                after = tuned(self.model, record.settings, checked)
+            folded(self.model, after, record.journal.script)  # refuses what the rest of a replay contradicts
+            record = replace(record, settings=after, journal=record.journal.tune(checked))
+            # Begun again as it was, the point would repeat the very cloud that failed or took too long.
+            self.record = self._rewound(record, 0) if record.failure or record.interrupted else record
+
+    def rewind(self, n: int) -> None:
+        n = whole("the number of points to rewind", n, 0)
+        with self._swapping:
+            self.record = self._rewound(_scripted(self.record, ()), n)
+
+    def _rewound(self, record: Record, n: int, afresh: bool = False) -> Record:
+        keep = len(record.nodes) - n
+        afresh = afresh or (keep >= 0 and keep not in record.histories and self.model.max_lifting > 0)
+        journal = record.journal.rewind(n, afresh)
+        histories = {k: past for k, past in record.histories.items() if k < keep or k == 0}
+        histories[keep] = () if afresh else record.histories.get(keep, ())
+        outbox = () if n else record.outbox
+        return Record(record.opening, record.settings, journal, record.nodes[:keep], histories, outbox=outbox)
+
+    def next_event(self) -> Event | None:
+        """Work until there is an event, and return it; or None at the end."""
+        with self._driving:
+            while True:
+                if self._unreported:
+                    self.on_point(self)
+                    self._unreported = False
+                with self._swapping:
+                    if outbox := self.record.outbox:
+                        self.record = replace(self.record, outbox=outbox[1:])
+                        return outbox[0]
+                    if self.bench is None:
+                        self._attempt = self._begin()
+                    if (attempt := self._attempt) is None:
+                        return None
+                if (event := self._pull(attempt)) is not None:
+                    return event
+
+    def _begin(self) -> _Attempt | None:
+        record = self.record
+        while (entry := (record := self._noted(record, record.journal.follow_script(0))).journal.due(0)) is not None:
+            record = self._rewound(_scripted(record, record.journal.script[1:]), entry.rewind or 0, entry.afresh)
+        if record.failure == "model error":
+            record = replace(record, failure=None)
+        if record.stop_reason is not None:
+            self.record = record
+            return None
+        if isinstance(self.model, MissingModel):
+            self.model.refuse()
+        if len(record.nodes) not in record.histories and record.settings.lifting:
+            record = self._rewound(record, 0, afresh=True)
+        key = (*key_of(self.initial.seed), *record.place)
+        ensembles = Ensembles(self.dispatcher, key, np.shape(self.initial.start[1]))
+        ticks, place, history = itertools.count(), record.place, record.histories.get(len(record.nodes), ())
+        bench = Bench(
+            self.model, record.opening, record.nodes, history, ensembles, lambda: self._read(place, next(ticks))
+        )
+        self.record = replace(record, journal=record.journal.reach(0), interrupted=False)
+        return _Attempt(place, bench, advance(bench))
+
+    def _noted(self, record: Record, journal: Journal) -> Record:
+        """Put in a ``journal`` that may have taken tunings over from its script."""
+        settings = folded(self.model, record.settings, journal.open[len(record.journal.open) :])
+        return replace(record, journal=journal, settings=settings)
+
+    def _read(self, place: tuple[int, int], tick: int) -> list[Mapping[str, Any]]:
+        """Return the changes that take effect at ``tick``."""
+        with self._swapping:
+            if place != self.record.place:
+                return []
+            self.record = self._noted(self.record, self.record.journal.reach(tick))
+            return [entry.changes for entry in self.record.journal.open if entry.tick == tick]
+
+    def _pull(self, attempt: _Attempt) -> Event | None:
+        """Work on to the next event, and return it unless it was handed out before or a rewind has voided it."""
+        # The inner handler is covered too: a generator that has ended must never be pulled again.
+        try:
+            try:
+                event = next(attempt.steps)
+            except StopIteration as end:
+                self._end(attempt, end.value)
+                return None
+            with self._swapping:
+                if attempt.place != self.record.place:
+                    return None
+                attempt.seen += not (progress := isinstance(event, Progress))
+                if new := attempt.seen + progress > self.record.emitted:
+                    self.record = replace(self.record, emitted=attempt.seen, knobs=attempt.bench.knobs)
+                return event if new or progress else None
+        except BaseException as error:
+            self._attempt = None
+            with self._swapping:
+                if attempt.place == self.record.place:
+                    reason = StopReason("model error", f"{error}. The accepted points are kept.")
+                    failure = reason if isinstance(error, ModelError) else self.record.failure
+                    self.record = replace(self.record, failure=failure, interrupted=True)
+                elif isinstance(error, ModelError):
+                    return None
+            raise
+
+    def _end(self, attempt: _Attempt, result: tuple[Node, States] | StopReason | None) -> None:
+        """Store what an attempt found. It found None if an interrupt had ended it."""
+        self._attempt = None
+        with self._swapping:
+            if result is None or attempt.place != self.record.place:
+                return
+            self._unreported = True
+            if isinstance(result, StopReason):
+                self.record = replace(self.record, failure=result)
+            else:
+                self.record = self._with_point(self.record, attempt.bench, *result)
+
+    def _with_point(self, record: Record, bench: Bench, node: Node, states: States) -> Record:
+        depth = max(1, bench.settings.lifting) if self.model.max_lifting else 0
+        older = (
+            past if len(past) == len(states) else past[ancestors(len(states), len(past))] for past in bench.history
+        )
+        history = tuple(itertools.islice(itertools.chain([states], older), depth))
+        count, room = len(record.nodes) + 1, min(_REWIND_BYTES, memory_budget() // 4)
+        kept = min(REWIND_DEPTH, room // max(1, footprint(states))) if depth else 0
+        histories = {k: past for k, past in record.histories.items() if k >= count - kept or k == 0}
+        journal = record.journal.accept()
+        opening = folded(self.model, record.opening, journal.closed[len(record.journal.closed) :])
+        nodes = (*record.nodes, node)
+        outbox: tuple[Event, ...] = (node.point, *node.specials)
+        return Record(opening, record.settings, journal, nodes, histories | {count: history}, outbox=outbox)
+
+
+def _scripted(record: Record, script: tuple[Intervention, ...]) -> Record:
+    return replace(record, journal=replace(record.journal, script=script))

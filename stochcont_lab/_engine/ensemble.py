@@ -1,0 +1,90 @@
+"""The lift, evolve, restrict map over an ensemble."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .dispatch import Dispatcher
+from .events import Progress, Steps
+from .jobs import Job
+from .model import Floats, ModelError, States
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of ``n`` replicas: ``x`` after each leg, of shape ``(legs, n, d)``, and their final states."""
+
+    x: Floats
+    states: States
+
+
+def ancestors(n: int, available: int) -> Any:
+    """Say which of ``available`` earlier replicas each of ``n`` descends from, keeping their order."""
+    return np.arange(n) * available // n
+
+
+def key_of(seed: int | None) -> tuple[int, ...]:
+    """Return the start of every stream's key. Its length is fixed, so that no two seeds share a stream."""
+    return tuple(np.random.SeedSequence(seed).generate_state(4).tolist())
+
+
+class Ensembles:
+    """Runs ensembles one after another, each with random streams of its own that derive from ``key``."""
+
+    def __init__(self, dispatcher: Dispatcher, key: tuple[int, ...], shape: tuple[int, ...]) -> None:
+        self._dispatcher, self._key, self._shape = dispatcher, key, shape
+        self._count = 0
+
+    def rng(self) -> np.random.Generator:
+        """Return a stream for the engine's own use."""
+        return np.random.default_rng((*self._next_key(), 0))
+
+    def from_lifting(
+        self, activity: str, y: Floats, history: Sequence[States] | None, legs: Sequence[float]
+    ) -> Steps[Outcome]:
+        """Lift a replica at each row ``(p, x_0, ...)`` of ``y``, then evolve and restrict it for each leg.
+
+        A ``history`` of None asks for random lifting, and an empty one for the model's initial structure.
+        """
+        how = "lift" if history is None else "relift" if history else "initial"
+        x = y[:, 1:].reshape(len(y), *self._shape)
+        lineage = [(past, ancestors(len(y), len(past))) for past in history or ()]
+        jobs = [
+            Job(key, how, y[b, 0].copy(), x[b].copy(), [past[i[b]] for past, i in lineage], None, legs, self._shape)
+            for key, b in self._blocks(len(y))
+        ]
+        return (yield from self._run(activity, jobs))
+
+    def from_states(self, activity: str, p: float, states: States, legs: Sequence[float]) -> Steps[Outcome]:
+        """Evolve ``states`` further at ``p``. They are used up."""
+        jobs = [
+            Job(key, "", np.full(len(states[b]), p), None, (), states[b], legs, self._shape)
+            for key, b in self._blocks(len(states))
+        ]
+        return (yield from self._run(activity, jobs))
+
+    def _next_key(self) -> tuple[int, ...]:
+        self._count += 1
+        return (*self._key, self._count)
+
+    def _blocks(self, n: int) -> list[tuple[tuple[int, ...], slice]]:
+        key, size = self._next_key(), self._dispatcher.model.block
+        return [((*key, 1 + i), slice(first, first + size)) for i, first in enumerate(range(0, n, size))]
+
+    def _run(self, activity: str, jobs: list[Job]) -> Steps[Outcome]:
+        for waiting in self._dispatcher.model.prepare():
+            yield Progress(waiting, 0.0)
+        yield Progress(activity, 0.0)
+        with closing(self._dispatcher.run(jobs)) as running:
+            for _ in running:
+                yield Progress(activity, sum(job.elapsed for job in jobs) / (len(jobs) * sum(jobs[0].legs) or 1))
+        try:
+            states = np.concatenate([job.states for job in jobs])
+        except ValueError as error:
+            raise ModelError(f"blocks of states differ in shape; return them as a list ({error})") from error
+        return Outcome(np.concatenate([job.measured for job in jobs], axis=1), states)

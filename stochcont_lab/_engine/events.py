@@ -1,0 +1,193 @@
+"""The immutable things that a run yields."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from dataclasses import dataclass, field, fields
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .model import Floats
+from .snapshot import Snapshot
+
+Observable = float | Floats
+
+
+class _Frozen:
+    """Makes the arrays of a frozen dataclass read-only as well."""
+
+    def __post_init__(self) -> None:
+        for item in fields(self):  # type: ignore[arg-type]
+            if isinstance(value := getattr(self, item.name), np.ndarray):
+                value = value.copy()
+                value.flags.writeable = False
+                object.__setattr__(self, item.name, value)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(_Frozen):
+    """One cloud of G̃ and the straight line through it, ``g ≈ theta * (u - root)``.
+
+    Attributes
+    ----------
+    u, g
+        Position across the branch and the change G̃ over ``tau``, both of shape ``(n_fit,)`` and in units of x
+        (of its first component, for a vector). ``u`` grows towards larger x.
+    theta, root, delta
+        The slope, the zero of the line, and the paper's horizontal scatter Δ about it.
+    tau, M, sigma
+        The settings that made the cloud.
+    center, direction
+        The cloud lies on the line ``center + u * direction``. Both are ``(p, x_0, x_1, ...)``.
+    multiplier
+        The modulus of the leading eigenvalue of ∂F/∂x, as far as this cloud tells.
+    """
+
+    u: Floats
+    g: Floats
+    theta: float
+    root: float
+    delta: float
+    tau: float
+    M: int
+    sigma: float
+    center: Floats
+    direction: Floats
+    multiplier: float
+
+    def __repr__(self) -> str:
+        return (
+            f"Fit(theta={self.theta:.3g}, root={self.root:.3g}, delta={self.delta:.3g}, "
+            f"tau={self.tau:.4g}, M={self.M}, sigma={self.sigma:.3g}, n_fit={len(self.u)})"
+        )
+
+    def _repr_html_(self) -> str:
+        from .._results.reprs import fit_html
+
+        return fit_html(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Point(_Frozen):
+    """An accepted point of the branch.
+
+    Attributes
+    ----------
+    index
+        Its row in the branch.
+    p, x, p_se, x_se
+        The point, and the components of one standard error across the branch.
+    theta, delta
+        Slope and scatter of its last cloud.
+    multiplier, stability
+        Modulus of the leading eigenvalue of ∂F/∂x, and ``"stable"``, ``"unstable"`` or ``"undetermined"``.
+    tau, M, sigma, ds
+        The settings that made it.
+    status
+        ``"ok"``, or why to distrust it: ``"unconverged"``, ``"biased"``, ``"extrapolated"`` or ``"blind"``.
+    fit, snapshot
+        Its last cloud, and a picture of its microstate.
+    """
+
+    index: int
+    p: float
+    x: Observable
+    p_se: float
+    x_se: Observable
+    theta: float
+    delta: float
+    multiplier: float
+    stability: str
+    tau: float
+    M: int
+    sigma: float
+    ds: float
+    status: str
+    fit: Fit = field(repr=False)
+    snapshot: Snapshot = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class SpecialPoint(_Frozen):
+    """A bifurcation, located between accepted points.
+
+    Attributes
+    ----------
+    kind
+        ``"fold"``, ``"branch"`` or ``"hopf"``.
+    p, p_se, x
+        Where it is.
+    found_at
+        The index of the point that revealed it.
+    crossing
+        At a branch point, the direction ``(p, x_0, ...)`` in which `Continuation.switch` leaves; else zeros.
+    """
+
+    kind: str
+    p: float
+    p_se: float
+    x: Observable
+    found_at: int
+    crossing: Floats = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    """The engine changed the setting ``name`` to ``value`` by itself, for ``reason``."""
+
+    name: str
+    value: float
+    reason: str
+
+    def __str__(self) -> str:
+        symbol = {"tau": "τ", "sigma": "σ"}.get(self.name, self.name)
+        return f"{symbol} → {self.value:.4g}: {self.reason}"
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What the engine is doing within a point, and the fraction of that which is done."""
+
+    activity: str
+    fraction: float
+
+
+class StopReason(str):
+    """The name of the reason why a run ended, with a sentence of ``advice``. It compares equal to its name."""
+
+    advice: str
+
+    def __new__(cls, name: str, advice: str) -> StopReason:
+        self = super().__new__(cls, name)
+        self.advice = advice
+        return self
+
+    @property
+    def name(self) -> str:
+        return str.__str__(self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StopReason, (self.name, self.advice)
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.advice}"
+
+    def __repr__(self) -> str:
+        return f"StopReason({self.name!r}, {self.advice!r})"
+
+
+Event = Fit | Point | SpecialPoint | Adjustment | Progress
+
+_Result = TypeVar("_Result")
+# A piece of the engine: it yields events as it works, and returns its result.
+Steps = Generator[Event, None, _Result]
+
+
+def result_of(steps: Steps[_Result]) -> _Result:
+    """Run a piece of the engine to its end, ignoring its events."""
+    try:
+        while True:
+            next(steps)
+    except StopIteration as finished:
+        return finished.value

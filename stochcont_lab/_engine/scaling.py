@@ -1,0 +1,39 @@
+"""The units in which steps and clouds are measured, when neither the user nor the model gives them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .model import Floats, Model
+from .settings import Settings, flat, x_limits
+
+
+def first_scale(model: Model, settings: Settings) -> Floats:
+    """Return the scale of ``(p, x_0, ...)`` before anything is measured: the bounds, and the size of the guess."""
+    if settings.scale is not None:
+        return flat(settings.scale, settings.components)
+    size = np.abs(flat(settings.start, settings.components)[1:])
+    if settings.heading is not None:
+        size = np.maximum(size, np.abs(flat(settings.heading, settings.components)[1:]))
+    return np.append(settings.bounds[1] - settings.bounds[0], magnitude(size, model))
+
+
+def magnitude(size: Floats, model: Model) -> Floats:
+    """Replace the zeros in the ``size`` of x by its largest component, or else by the range of x."""
+    low, high = x_limits(model, len(size))
+    return np.where(size > 0, size, size.max() or np.where(np.isfinite(high - low), high - low, 1.0))
+
+
+def expected_range(size: Floats, slope: Floats, bend: float) -> Floats:
+    """Guess how far x will range from its ``size`` and ``slope`` at the start, all in scaled coordinates.
+
+    ``bend`` is the distance in x over which ∂G/∂x changes by its own size. A large offset in x says nothing about the
+    size of the branch's features, and the bend does.
+    """
+    reach = np.clip(np.abs(slope), size, 30 * size)
+    return np.clip(6 * bend, reach / 1000, reach)
+
+
+def grown_scale(scale: Floats, travelled: Floats) -> Floats:
+    """Widen the scale of x to the distance that the branch has ``travelled`` from its start."""
+    return np.append(scale[0], np.maximum(scale, np.abs(travelled))[1:])

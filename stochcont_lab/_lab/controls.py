@@ -1,0 +1,174 @@
+"""The controls above and below the figures."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from html import escape
+
+import ipywidgets as widgets
+
+from .advice import Advice, advise
+from .parts import Bound, Guard, Knob, Shell, button, reveal, row, styled
+from .status import point_html, status_html
+from .worker import Goal
+from .workspace import Workspace
+
+_KNOBS = {
+    "tau": ("τ", "how long each replica evolves"),
+    "M": ("M", "how many replicas make each point of the cloud"),
+    "sigma": ("σ", "the half-width of the cloud"),
+}
+
+
+class Toolbar:
+    """The buttons that drive the active run, and the choice of branch and component."""
+
+    def __init__(self, workspace: Workspace, guard: Guard) -> None:
+        self._workspace = workspace
+
+        def drive(goal: Goal) -> None:
+            workspace.chosen = None
+            workspace.active.worker.start(goal)
+
+        def try_again() -> None:
+            workspace.chosen = None
+            workspace.active.worker.try_again()
+
+        self._run = button("Run", "Follow the branch to its end", guard, partial(drive, "end"), "play")
+        self._pause = button(
+            "Pause", "Stop for now; this changes no result", guard, lambda: workspace.active.worker.pause(), "pause"
+        )
+        step = button("Step", "Go on for one point", guard, partial(drive, "point"), "step-forward")
+        one_fit = button("One fit", "Go on for one cloud and its fit", guard, partial(drive, "fit"))
+        self._again = button(
+            "Try again",
+            "Discard the current point and measure a new cloud for it, with the settings as they are now",
+            guard,
+            try_again,
+            "undo",
+        )
+        self._accept = button("Accept", "Keep this cloud and finish the point", guard, partial(drive, "point"), "check")
+        self._branch = Bound(widgets.Dropdown(tooltip="The branch that the controls act on"), guard, workspace.activate)
+        self._component = Bound(
+            widgets.Dropdown(tooltip="The component of the observable to draw"),
+            guard,
+            partial(setattr, workspace, "component"),
+        )
+        self.widget = row(
+            row(self._run, self._pause, step, one_fit, kind="group"),
+            row(self._again, self._accept, kind="group"),
+            row(self._branch.widget, self._component.widget, kind="end"),
+        )
+
+    def refresh(self) -> None:
+        workspace, worker = self._workspace, self._workspace.active.worker
+        running, ended = worker.goal is not None, worker.run.branch.stop_reason is not None
+        self._run.button_style = "" if running or worker.trying or (ended and not worker.error) else "primary"
+        self._pause.button_style = "primary" if running else ""
+        self._again.disabled = worker.fit is None and not running and not ended
+        self._accept.disabled = running or not worker.pending
+        self._accept.button_style = "primary" if worker.trying and not running else ""
+        self._branch.show(workspace.active, options=tuple((track.label, track) for track in workspace.tracks))
+        reveal(self._branch.widget, len(workspace.tracks) > 1)
+        observables = workspace.active.axes[1]
+        self._component.show(workspace.component, options=tuple((name, j) for j, name in enumerate(observables)))
+        reveal(self._component.widget, len(observables) > 1)
+
+
+class KnobRow:
+    """τ, M and σ. ``redraw`` is called when the user lets go of one, since it was not updated meanwhile."""
+
+    def __init__(self, workspace: Workspace, guard: Guard, redraw: Callable[[], None]) -> None:
+        self._workspace = workspace
+        self._knobs = {
+            name: Knob(name, *words, guard, partial(self._set, name), partial(self._set_auto, name))
+            for name, words in _KNOBS.items()
+        }
+        self._scaled_for: object = None
+        self._spans: dict[str, tuple[float, float]] = {}
+        self._shell = Shell()
+        self._shell.observe(lambda _: redraw(), "held")
+        self.widget = row(*(knob.widget for knob in self._knobs.values()), self._shell, kind="knobs")
+
+    def _set(self, name: str, value: float) -> None:
+        self._workspace.active.run.tune(**{name: value})
+
+    def _set_auto(self, name: str, auto: bool) -> None:
+        run = self._workspace.active.run
+        others = tuple(other for other in run.settings.adapt if other != name)
+        # A schedule does not adapt, so it gives way to the value that it has now.
+        start = {name: getattr(run.current, name)} if callable(getattr(run.settings, name)) else {}
+        run.tune(adapt=(*others, name) if auto else others, **start)
+
+    def refresh(self) -> None:
+        run = self._workspace.active.run
+        settings, now = run.settings, run.current
+        self._knobs["M"].whole = True
+        self._knobs["tau"].whole = whole = run.model.integer_tau
+        if run is not self._scaled_for:  # once for each run, so that a handle stays where it was dropped
+            self._scaled_for = run
+            self._spans = {
+                "tau": (1, 1000) if whole else (now.tau / 30, 30 * now.tau),
+                "M": (1, 1000),
+                "sigma": (settings.ds / 100, settings.ds),
+            }
+        for name, knob in self._knobs.items():
+            knob.show(getattr(now, name), name in settings.adapt, self._spans[name], self._shell.held == name)
+
+
+class Status:
+    """What the engine is doing, over a bar of its progress within the point."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace = workspace
+        self._text = styled(widgets.HTML(), "status")
+        self._bar = styled(widgets.FloatProgress(max=1, tooltip="Progress of the current activity"), "progress")
+        self.widget = widgets.VBox([self._text, self._bar])
+
+    def refresh(self) -> None:
+        worker = self._workspace.active.worker
+        self._text.value = status_html(worker)
+        progress = worker.progress
+        self._bar.value = round(progress.fraction, 2) if progress else 0
+
+
+class Footer:
+    """Advice on the newest fit, or else the numbers of the point that was tapped."""
+
+    def __init__(self, workspace: Workspace, guard: Guard) -> None:
+        self._workspace = workspace
+        self._advice = Advice("")
+        self._sentence, self._numbers = widgets.HTML(), styled(widgets.HTML(), "wide")
+        self._apply = button("Apply", "Take this advice; it holds from the next fit", guard, self._take_advice)
+        redo = button(
+            "Rewind to here",
+            "Drop this point and all after it, to redo them",
+            guard,
+            workspace.redo_from_chosen,
+            "backward",
+        )
+        back = button("Back to live", "Show the newest cloud again", guard, partial(setattr, workspace, "chosen", None))
+        self._advising = row(self._sentence, self._apply, kind="advice")
+        self._inspecting = row(self._numbers, redo, back, kind="inspect")
+        self.widget = widgets.VBox([self._advising, self._inspecting])
+
+    def _take_advice(self) -> None:
+        if self._advice.changes:
+            self._workspace.active.run.tune(**self._advice.changes)
+
+    def refresh(self) -> None:
+        workspace, worker = self._workspace, self._workspace.active.worker
+        reveal(self._advising, workspace.chosen is None)
+        reveal(self._inspecting, workspace.chosen)
+        if workspace.chosen is not None:
+            self._numbers.value = point_html(workspace, workspace.chosen[1])
+        fit = worker.fit
+        self._advice = Advice("Advice appears here after the first cloud.") if fit is None else advise(fit, worker.run)
+        self._sentence.value = (
+            f'<span class="{"" if self._advice.poor else "scl-quiet"}">{escape(self._advice.text)}</span>'
+        )
+        reveal(self._apply, self._advice.changes)
+        self._apply.disabled = all(
+            getattr(worker.run.current, name, None) == value for name, value in self._advice.changes.items()
+        )

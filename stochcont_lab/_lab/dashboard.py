@@ -1,0 +1,189 @@
+"""`Lab`: ties the runs, the figures and the controls together."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, ClassVar
+
+import ipywidgets as widgets
+
+from .._continuation import Continuation
+from .._results.overlays import named
+from .board import Board
+from .controls import Footer, KnobRow, Status, Toolbar
+from .files import FilesTab
+from .notebook import Cell, answer_while_busy
+from .parts import Notice, styled
+from .presets import Picker
+from .tabs import BranchesTab, OverlayTab, PythonTab, SettingsTab
+from .workspace import Workspace
+
+_PATIENCE = 2.0  # seconds to wait for a pause, which a user's model may delay for as long as it likes
+
+
+class Lab:
+    """A live dashboard for running and hand-tuning a continuation in JupyterLab.
+
+    Display it as the last line of a cell. The run goes on in the background, so other cells stay usable. Running
+    the cell again replaces the dashboard and stops its run. Dashboards of the same run stay in step.
+
+    Parameters
+    ----------
+    run
+        The run to drive. Without one, the dashboard offers the built-in models with ready starts.
+    overlays
+        What to draw behind the diagram, as for `stochcont_lab.plots.diagram`.
+    """
+
+    _open: ClassVar[list[Lab]] = []
+
+    def __init__(self, run: Continuation | None = None, *, overlays: Any = None) -> None:
+        # Controls call back on one of the kernel's threads, and the worker redraws on its own.
+        self._lock = threading.RLock()
+        self._ready = False
+        self._workspace = workspace = Workspace(self._refresh)
+        notice, tab_notice = Notice(), Notice()
+        self._notices = (notice, tab_notice)
+        guard, tab_guard = partial(self._act, notice), partial(self._act, tab_notice)
+        pickers = [Picker(workspace, guard)] if run is None else []
+        if run is not None:
+            workspace.add(run)
+        try:
+            for label, overlay in named(overlays).items():
+                workspace.overlay(label, overlay)
+        except Exception:
+            workspace.release(workspace.active)
+            raise
+
+        above: list[Any] = [*pickers, Toolbar(workspace, guard), KnobRow(workspace, guard, self._refresh)]
+        below: list[Any] = [Status(workspace), Board(workspace, guard), Footer(workspace, guard)]
+        self._parts = above + below
+        self._pages: list[Any] = [
+            *(page(workspace, tab_guard) for page in (SettingsTab, BranchesTab, OverlayTab, FilesTab)),
+            PythonTab(workspace),
+        ]
+        self._tabs = widgets.Tab([page.widget for page in self._pages], titles=[page.title for page in self._pages])
+        self._tabs.selected_index = len(self._pages) - 1 if pickers else 0
+        self._tabs.observe(lambda _: tab_guard(lambda: None), "selected_index")
+        column = [*(part.widget for part in above), notice.widget, *(part.widget for part in below)]
+        self._widget = styled(widgets.VBox([*column, self._tabs, tab_notice.widget]), "lab")
+        for widget in _family(self._widget):
+            answer_while_busy(widget)
+
+        self._cell = Cell(on_rerun=self._halt, after_any=self._refresh)
+        for older in [lab for lab in Lab._open if lab._cell.was_rerun and lab._cell.id == self._cell.id]:
+            older.close()
+        Lab._open.append(self)
+        self._ready = True
+        self._refresh()
+
+    @property
+    def run(self) -> Continuation:
+        """The run that the controls act on."""
+        return self._workspace.active.run
+
+    @property
+    def runs(self) -> tuple[Continuation, ...]:
+        """All the runs of this dashboard, in the order in which they were added."""
+        return tuple(track.run for track in self._workspace.tracks)
+
+    def start(self) -> None:
+        """Press Run. Returns at once."""
+        self._change(lambda: self._workspace.active.worker.start())
+
+    def pause(self) -> None:
+        """Press Pause, and wait up to two seconds for it to take hold. `wait` waits as long as it takes."""
+        self._halt()
+        self._refresh()
+
+    def wait(self) -> None:
+        """Block until the run ends or is paused, and raise whatever stopped it. An interrupt pauses the run."""
+        try:
+            while (worker := self._workspace.active.worker).join() and worker is not self._workspace.active.worker:
+                pass  # the user went on to another branch meanwhile
+        except KeyboardInterrupt:
+            self.pause()
+            raise
+        if worker.error is not None:
+            raise worker.error
+
+    def add(self, run: Continuation, label: str = "") -> None:
+        """Put another run in the diagram, and hand it the controls."""
+        self._change(lambda: self._workspace.add(run, str(label)))
+
+    def overlay(self, overlay: Any, label: str = "") -> None:
+        """Draw a function of p, a DataFrame or a pair ``(p, x)`` of arrays behind the diagram."""
+        for item in named({label: overlay} if label else overlay).items():
+            self._change(partial(self._workspace.overlay, *item))
+
+    def close(self) -> None:
+        """Take the dashboard off the page, and pause its runs unless another shows them. They stay usable."""
+        with self._lock:
+            if not self._ready:
+                return
+            self._ready = False
+            Lab._open.remove(self)
+            self._cell.close()
+            for track in self._workspace.tracks:
+                self._workspace.release(track)
+            for widget in list(_family(self._widget)):
+                widget.close()
+        for track in self._workspace.tracks:
+            if track.worker.goal is None:
+                track.worker.join(_PATIENCE)
+
+    def __repr__(self) -> str:
+        return f"<Lab: {len(self.run.branch)} points; run the cell in JupyterLab to see the dashboard>"
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, Any]:
+        if not self._ready:
+            return {"text/plain": "<Lab: closed>"}
+        return {**self._widget._repr_mimebundle_(**options), "text/plain": repr(self)}
+
+    def _halt(self) -> None:
+        for track in list(self._workspace.tracks):
+            track.worker.pause()
+            track.worker.join(_PATIENCE)
+
+    def _change(self, action: Callable[[], Any]) -> None:
+        """Do what a method of this class was asked to."""
+        with self._lock:
+            if not self._ready:
+                raise RuntimeError("this dashboard is closed; make a new one with Lab(lab.run)")
+            action()
+        self._refresh_all()
+
+    def _act(self, notice: Notice, action: Callable[[], Any]) -> None:
+        """Do what a control was asked to. An error would be lost in the kernel's log, so it is shown."""
+        with self._lock:
+            if not self._ready:
+                return
+            for other in self._notices:
+                other.say("")
+            try:
+                notice.say(action())
+            except Exception as error:
+                notice.say(error)
+        self._refresh_all()
+
+    def _refresh_all(self) -> None:
+        """Redraw every dashboard of the active run. No lock may be held, or two could wait for each other."""
+        for listener in list(self._workspace.active.worker.listeners):
+            listener()
+
+    def _refresh(self) -> None:
+        with self._lock:
+            if self._ready:
+                self._workspace.catch_up()
+                for part in (*self._parts, self._pages[self._tabs.selected_index or 0]):
+                    part.refresh()
+
+
+def _family(widget: Any) -> Iterator[Any]:
+    """Yield a widget and all that belong to it."""
+    yield widget
+    for member in (*getattr(widget, "children", ()), getattr(widget, "layout", None), getattr(widget, "style", None)):
+        if member is not None:
+            yield from _family(member)

@@ -1,0 +1,149 @@
+"""What a dashboard holds: its runs, its overlays and what the user has picked. It knows nothing of widgets."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from .._continuation import Continuation
+from .._engine.events import Point
+from .._results.overlays import Trace, trace
+from .worker import Worker
+
+
+@dataclass(eq=False)
+class Track:
+    """A run with its name in the dashboard."""
+
+    worker: Worker
+    label: str
+
+    @property
+    def run(self) -> Continuation:
+        return self.worker.run
+
+    @property
+    def axes(self) -> tuple[str, tuple[str, ...]]:
+        """The labels of p and x. Runs that share them share a diagram."""
+        branch = self.run.branch
+        return branch.parameter, branch.observables
+
+
+class Workspace:
+    """Several runs, of which the ``active`` one obeys the controls.
+
+    Parameters
+    ----------
+    listener
+        Called from a worker's thread when there may be something new to draw.
+    """
+
+    active: Track
+
+    def __init__(self, listener: Callable[[], None]) -> None:
+        self.tracks: list[Track] = []
+        self.component = 0
+        self.chosen: tuple[Track, Point] | None = None
+        self.pause_at: set[str] = set()
+        self._listener = listener
+        self._added = 0
+        self._overlays: dict[Any, dict[str, Any]] = {}
+        self._sampled: tuple[Any, list[Trace]] = (None, [])
+
+    @property
+    def shown(self) -> list[Track]:
+        """The runs in the diagram."""
+        return [track for track in self.tracks if track.axes == self.active.axes]
+
+    @property
+    def labels(self) -> list[str] | None:
+        """Their names for the legend. A single run needs none."""
+        return [track.label for track in shown] if len(shown := self.shown) > 1 else None
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The range of p that those runs can cover."""
+        lows, highs = zip(*(track.run.settings.bounds for track in self.shown), strict=True)
+        return min(lows), max(highs)
+
+    @property
+    def overlays(self) -> dict[str, Any]:
+        """The overlays of the diagram, by label."""
+        return self._overlays.setdefault(self.active.axes, {})
+
+    def add(self, run: Continuation, label: str = "") -> None:
+        """Add ``run`` unless it is here already, and make it the active one."""
+        if not isinstance(run, Continuation):
+            raise TypeError(f"a dashboard needs a Continuation, not {type(run).__name__}")
+        track = next((track for track in self.tracks if track.run is run), None)
+        if track is None:
+            self._added += 1
+            label = label or f"branch {self._added}"
+            if any(label == other.label for other in self.tracks):
+                label += f" ({self._added})"
+            track = Track(Worker.of(run), label)
+            track.worker.listeners.append(self._listener)
+            self.tracks.append(track)
+        self.activate(track)
+
+    def activate(self, track: Track) -> None:
+        """Hand the controls to ``track``. The run that had them pauses."""
+        if (former := getattr(self, "active", None)) not in (None, track):
+            self.active.worker.pause()
+            if former is not None and former.axes != track.axes:
+                self.component = 0
+        self.active, self.chosen = track, None
+        track.worker.pause_at = self.pause_at
+
+    def remove(self, track: Track) -> None:
+        """Forget ``track``, which must not be the only one."""
+        if len(self.tracks) == 1:
+            raise ValueError("the only branch cannot be removed")
+        self.tracks.remove(track)
+        if track is self.active:
+            self.activate(self.tracks[-1])
+        self.chosen = None
+        self.release(track)
+
+    def release(self, track: Track) -> None:
+        """Stop listening to ``track``, and pause it if no other dashboard shows it."""
+        track.worker.listeners.remove(self._listener)
+        if not track.worker.listeners:
+            track.worker.pause()
+
+    def choose(self, branch: int, index: int) -> None:
+        """Pick a point to inspect, or let go of it if it was picked."""
+        track = self.shown[branch]
+        points = track.run.branch.points
+        # The run may have been rewound since the page was drawn.
+        picked = (track, points[index]) if index < len(points) else None
+        self.chosen = None if picked == self.chosen else picked
+
+    def redo_from_chosen(self) -> None:
+        """Drop the chosen point and all after it."""
+        if self.chosen is not None:
+            track, point = self.chosen
+            self.activate(track)
+            track.worker.rewind_to(point.index)
+
+    def catch_up(self) -> None:
+        """Allow for whatever was done to the runs from elsewhere."""
+        for track in self.tracks:
+            track.worker.catch_up()
+        if self.chosen is not None and self.chosen[1] not in self.chosen[0].run.branch.points:
+            self.chosen = None
+
+    def overlay(self, label: str, overlay: Any) -> None:
+        """Add an overlay, once it has proved drawable."""
+        trace(label, overlay, self.span, self.component)
+        self.overlays[label] = overlay
+        self._sampled = (None, [])
+
+    def traces(self) -> list[Trace]:
+        """Return the overlays as numbers. They are kept, since a user's function may be slow."""
+        key = (self.active.axes, self.span, self.component, tuple(self.overlays))
+        if key != self._sampled[0]:
+            self._sampled = (key, [])  # an overlay that fails on a wider span must not fail every frame
+            self._sampled = (key, [trace(*item, self.span, self.component) for item in self.overlays.items()])
+        return self._sampled[1]

@@ -1,0 +1,138 @@
+"""The result of a run."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._engine.events import Observable, Point, SpecialPoint, StopReason
+from .._engine.limits import whole
+from .._files import PathLike
+
+_COLUMNS = ("theta", "delta", "multiplier", "stability", "tau", "M", "sigma", "ds", "status")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Branch:
+    """The points of a run at one moment. It does not change when the run goes on.
+
+    Attributes
+    ----------
+    points, specials
+        The accepted points and the bifurcations between them, in order.
+    stop_reason
+        Why the run ended, or None while it can go on.
+    parameter, observables
+        The model's labels of p and of each component of x.
+    vector
+        Whether x is a vector.
+    method
+        ``"settled"`` or ``"paper"``.
+    """
+
+    points: tuple[Point, ...]
+    specials: tuple[SpecialPoint, ...]
+    stop_reason: StopReason | None
+    parameter: str
+    observables: tuple[str, ...]
+    vector: bool
+    method: str
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __iter__(self) -> Iterator[Point]:
+        return iter(self.points)
+
+    def __getitem__(self, index: int) -> Point:
+        return self.points[index]
+
+    @property
+    def x_columns(self) -> list[str]:
+        """The names of the observable's columns: ``x``, or ``x_0``, ``x_1``, ..."""
+        return [f"x_{j}" for j in range(len(self.observables))] if self.vector else ["x"]
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the points as a table, one row each."""
+        errors = [f"{name}_se" for name in self.x_columns]
+        rows = [
+            [q.p, *_parts(q.x), q.p_se, *_parts(q.x_se), *(getattr(q, name) for name in _COLUMNS)] for q in self.points
+        ]
+        return pd.DataFrame(rows, columns=["p", *self.x_columns, "p_se", *errors, *_COLUMNS])
+
+    @property
+    def special_points(self) -> pd.DataFrame:
+        """The folds, branch points and Hopf points as a table."""
+        rows = [[s.kind, s.p, s.p_se, *_parts(s.x)] for s in self.specials]
+        return pd.DataFrame(rows, columns=["kind", "p", "p_se", *self.x_columns])
+
+    def to_csv(self, path: PathLike) -> None:
+        """Write `to_frame` as CSV in UTF-8, with each point's number before it and the model's labels after it."""
+        from .export import write_csv
+
+        write_csv(self, path)
+
+    def save_figure(self, path: PathLike, *others: Any, **options: Any) -> None:
+        """Draw the diagram for print, as PDF, SVG or PNG according to ``path``. It needs matplotlib.
+
+        ``others`` are more runs or branches to draw. The options are ``overlays``, ``labels``, ``component`` and
+        ``title`` as in `plots.diagram`; ``xlabel`` and ``ylabel``, which may hold ``$math$``; ``size`` in
+        inches; and ``dpi``.
+        """
+        from .export import write_figure
+
+        write_figure(path, self, *others, **options)
+
+    def save_html(self, path: PathLike, *others: Any, **options: Any) -> None:
+        """Write the diagram as one page that needs no network. The arguments are those of `plots.save_html`."""
+        from ..plots import save_html
+
+        save_html(path, self, *others, **options)
+
+    def __repr__(self) -> str:
+        flagged = sum(point.status != "ok" for point in self.points)
+        found = ", ".join(f"{s.kind} at {s.p:.5g} ± {s.p_se:.2g}" for s in self.specials)
+        parts = [
+            f"{len(self)} points",
+            f"{flagged} flagged" * bool(flagged),
+            found,
+            str(self.stop_reason or ""),
+        ]
+        return f"<Branch: {'; '.join(filter(None, parts))}>"
+
+    def _repr_html_(self) -> str:
+        from .reprs import branch_html
+
+        return branch_html(self)
+
+
+def _parts(x: Observable) -> list[float]:
+    return np.ravel(x).tolist()
+
+
+def as_branch(result: Any) -> Branch:
+    """Return the branch of a run, or a branch itself."""
+    branch = getattr(result, "branch", result)
+    if not isinstance(branch, Branch):
+        raise TypeError(f"expected a run or a branch, not {type(result).__name__}; pass reference data as overlays=")
+    return branch
+
+
+def to_draw(
+    results: Sequence[Any], labels: Sequence[str] | None, component: int
+) -> tuple[list[Branch], list[str], int]:
+    """Check the arguments that all diagrams take. The list of labels is empty if none were given."""
+    if not (branches := [as_branch(result) for result in results]):
+        raise ValueError("a diagram needs at least one run or branch")
+    if (component := whole("component", component, 0)) >= (count := min(len(b.observables) for b in branches)):
+        raise ValueError(f"component must be below {count}, the number of observables, not {component}")
+    if labels is None:
+        return branches, [], component
+    names = [labels] if isinstance(labels, str) else [str(label) for label in labels]
+    if len(names) != len(branches):
+        raise ValueError(f"labels has {len(names)} names for {len(branches)} branches")
+    return branches, names, component

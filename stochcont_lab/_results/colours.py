@@ -1,0 +1,7 @@
+"""The colours of all that is drawn on a screen."""
+
+# Mid-tones after Okabe and Ito: apart for colour-blind readers, and legible on white and on black.
+BLUE, VERMILION, GREEN, PURPLE = "#1f83d0", "#e0621b", "#12a37f", "#c068b4"
+AMBER, SKY, GREY, RED = "#d39a00", "#56b4e9", "#8a919c", "#e5384f"
+SERIES = (BLUE, VERMILION, GREEN, PURPLE, AMBER, SKY)
+CLEAR = "#00000000"

@@ -1,0 +1,143 @@
+"""How fits, branches and runs look in a notebook: plain escaped HTML, with no scripts and no Bokeh."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from html import escape
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .colours import BLUE, GREY, RED, VERMILION
+
+if TYPE_CHECKING:
+    from .._continuation import Continuation
+    from .._engine.events import Fit, Point
+    from .branch import Branch
+
+_END_ROWS = 5  # of a long branch, from each end
+_SKETCH_POINTS = 200
+_WIDTH, _HEIGHT, _MARGIN = 190, 120, 7
+
+
+def with_error(value: float, error: float) -> str:
+    """Write a number to the second digit of its error, or to six digits if it has none."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.6g}" + f" ± {error}" * (error != 0)
+    digits = math.floor(math.log10(max(abs(value), error))) - math.floor(math.log10(error)) + 2
+    return f"{value:#.{min(digits, 12)}g}".rstrip(".") + f" ± {error:.2g}"
+
+
+def fit_html(fit: Fit) -> str:
+    """Return a sketch of the cloud beside its numbers."""
+    ends = np.array([fit.u.min(), fit.u.max()])
+    line = fit.theta * (ends - fit.root) if math.isfinite(fit.root) else np.full(2, fit.g.mean())
+    across, up = _pixels([*ends, *fit.u], [*line, *fit.g, 0.0])
+    shapes = [
+        f'<path d="M0 {up[-1]}H{_WIDTH}" stroke="{GREY}" stroke-width="0.6"/>',
+        f'<path d="M{across[0]} {up[0]}L{across[1]} {up[1]}" stroke="{BLUE}"/>',
+        *(_mark(a, b, "stable") for a, b in list(zip(across[2:], up[2:-1], strict=True))[:_SKETCH_POINTS]),
+    ]
+    facts = [
+        ("slope θ", f"{fit.theta:.3g}"),
+        ("root", f"{fit.root:.3g}"),
+        ("scatter Δ", f"{fit.delta:.3g}"),
+        ("settings", f"τ = {fit.tau:.4g}, M = {fit.M}, σ = {fit.sigma:.3g}, n_fit = {len(fit.u)}"),
+    ]
+    return _card("Fit", _sketch(shapes, "G̃ against u"), facts)
+
+
+def branch_html(branch: Branch) -> str:
+    """Return a sketch and a summary of the branch, and its first and last points."""
+    header = ["", branch.parameter, *branch.observables, "stability", "τ", "M", "status"]
+    rows = [_row(point) for point in branch]
+    if len(rows) > 2 * _END_ROWS + 1:
+        rows[_END_ROWS:-_END_ROWS] = [["⋮"] * len(header)]
+    lines = [_cells("th", header), *(_cells("td", row) for row in rows)]
+    table = f"<table>{''.join(lines)}</table>" if rows else ""
+    return _card(f"Branch, by the {branch.method} method", _branch_sketch(branch), _summary(branch), table)
+
+
+def run_html(run: Continuation) -> str:
+    """Return the model, the settings in force and the state of a run."""
+    settings, now, branch = run.settings, run.current, run.branch
+    knobs = [
+        f"{symbol} = {getattr(now, name):.4g}" + " (auto)" * (name in settings.adapt)
+        for name, symbol in (("tau", "τ"), ("M", "M"), ("sigma", "σ"), ("ds", "ds"))
+    ]
+    facts = [
+        ("model", repr(run.model)[:200]),
+        ("bounds", f"{branch.parameter} from {settings.bounds[0]:.6g} to {settings.bounds[1]:.6g}"),
+        ("settings", ", ".join([*knobs, f"n_fit = {settings.n_fit}", f"lifting = {settings.lifting}"])),
+        *_summary(branch),
+    ]
+    return _card(f"Continuation, by the {branch.method} method", _branch_sketch(branch), facts)
+
+
+def _summary(branch: Branch) -> list[tuple[str, str]]:
+    def tally(words: Iterable[str]) -> str:
+        return ", ".join(f"{count} {word}" for word, count in Counter(words).items())
+
+    facts = [
+        ("points", tally(point.stability for point in branch) or "none yet"),
+        ("flagged", tally(point.status for point in branch if point.status != "ok")),
+        *((s.kind, f"{branch.parameter} = {with_error(s.p, s.p_se)}") for s in branch.specials),
+        ("stopped", str(branch.stop_reason or "")),
+    ]
+    return [(name, text) for name, text in facts if text]
+
+
+def _row(point: Point) -> list[str]:
+    xs = map(with_error, np.ravel(point.x), np.ravel(point.x_se))
+    made = [point.stability, f"{point.tau:.4g}", str(point.M), point.status]
+    return [str(point.index), with_error(point.p, point.p_se), *xs, *made]
+
+
+def _branch_sketch(branch: Branch) -> str:
+    points = branch.points[:: 1 + len(branch) // _SKETCH_POINTS]
+    if not points:
+        return ""
+    across, up = _pixels([q.p for q in points], [np.ravel(q.x)[0] for q in points])
+    kinds = [q.stability if q.status == "ok" else "flagged" for q in points]
+    return _sketch(map(_mark, across, up, kinds), f"{branch.observables[0]} against {branch.parameter}")
+
+
+def _pixels(across: Sequence[float], up: Sequence[float]) -> tuple[list[float], list[float]]:
+    def spread(values: Sequence[float], first: float, last: float) -> list[float]:
+        return np.interp(values, [min(values), max(values)], [first, last]).round(1).tolist()
+
+    return spread(across, _MARGIN, _WIDTH - _MARGIN), spread(up, _HEIGHT - _MARGIN, _MARGIN)
+
+
+def _mark(x: float, y: float, kind: str) -> str:
+    """Draw the marker that the full diagram has for this kind of point."""
+    if kind == "stable":
+        return f'<circle cx="{x}" cy="{y}" r="2.3" fill="{BLUE}"/>'
+    path, colour = {
+        "unstable": ("m-2 -2h4v4h-4z", VERMILION),
+        "undetermined": ("m0 -3l2.5 3l-2.5 3l-2.5 -3z", GREY),
+        "flagged": ("m-3 -3l6 6m0 -6l-6 6", RED),
+    }[kind]
+    return f'<path d="M{x} {y}{path}" fill="none" stroke="{colour}"/>'
+
+
+def _sketch(shapes: Iterable[str], title: str) -> str:
+    frame = f'<rect width="{_WIDTH}" height="{_HEIGHT}" fill="none" stroke="{GREY}" stroke-opacity="0.5"/>'
+    return f'<svg width="{_WIDTH}" height="{_HEIGHT}"><title>{escape(title)}</title>{frame}{"".join(shapes)}</svg>'
+
+
+def _cells(tag: str, texts: Iterable[str]) -> str:
+    return "<tr>" + "".join(f"<{tag}>{escape(text)}</{tag}>" for text in texts) + "</tr>"
+
+
+def _card(heading: str, sketch: str, facts: Iterable[tuple[str, str]], below: str = "") -> str:
+    lines = "".join(
+        f'<div><span style="opacity:0.7">{escape(name)}:</span> {escape(text)}</div>' for name, text in facts
+    )
+    # The class keeps MathJax off labels that hold dollar signs.
+    return (
+        '<div class="mathjax_ignore"><div style="display:flex;flex-wrap:wrap;gap:4px 16px;margin-bottom:6px">'
+        f'{sketch}<div style="flex:1 1 240px"><b>{escape(heading)}</b>{lines}</div></div>{below}</div>'
+    )

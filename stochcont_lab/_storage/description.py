@@ -1,0 +1,134 @@
+"""Models, settings and interventions as JSON."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+from .._engine.journal import Intervention
+from .._engine.limits import one_of, whole
+from .._engine.missing import MissingModel, MissingSchedule
+from .._engine.model import Model
+from .._engine.settings import ADAPTABLE, require_model
+
+# The only classes that a file can name, with the type and shape of their microstates in the file.
+_BUILT_IN: dict[str, Callable[[Any], tuple[str, tuple[int, ...]]]] = {
+    "ActiveIsing": lambda model: ("int32", (2, *model.size[::-1])),
+    "Ising": lambda model: ("uint64", (model.replica_bytes() // 8,)),
+    "SwiftHohenberg": lambda model: ("float64", (model.grid,) * model.dim),
+}
+
+
+def describe_model(model: Model) -> dict[str, Any]:
+    """Return a built-in model's name and fields, or what is needed to show the results of a user's."""
+    kind: Any = type(model)
+    if kind.__name__ in _BUILT_IN and kind is _built_in(kind.__name__):
+        own = {item.name: getattr(model, item.name) for item in fields(kind) if item.init}
+        return {"built_in": kind.__name__, "fields": own}
+    labels = model.labels()
+    return {
+        "name": repr(model)[:200],
+        "parameter": str(model.parameter),
+        "observable": labels if isinstance(labels, str) else list(map(str, labels)),
+        "integer_tau": bool(model.integer_tau),
+        "block": int(model.block),
+    }
+
+
+def saved_model(described: Mapping[str, Any]) -> Model:
+    """Return the built-in model, or a stand-in for a user's."""
+    if "built_in" in described:
+        kind = _built_in(one_of("built-in model", described["built_in"], _BUILT_IN))
+        return kind(**{name: _tuples(value) for name, value in described["fields"].items()})
+    labels = described["observable"]
+    return MissingModel(
+        str(described["name"]),
+        str(described["parameter"]),
+        labels if isinstance(labels, str) else tuple(map(str, labels)),
+        bool(described["integer_tau"]),
+        whole("block", described["block"]),
+    )
+
+
+def state_layout(model: Model) -> tuple[str, tuple[int, ...]]:
+    """Return the type and shape of one microstate of a built-in model."""
+    return _BUILT_IN[type(model).__name__](model)
+
+
+def require_same_model(saved: Model, model: Model) -> None:
+    """Refuse a model that is certainly not the saved one, and warn of one that seems not to be."""
+    require_model(model)
+    was, now = describe_model(saved), describe_model(model)
+    if "built_in" in was or "built_in" in now:
+        if was != now:
+            raise ValueError(f"the run was made with {saved!r}, not with {model!r}")
+    elif changed := [f"{key}={was[key]!r}" for key in was if key != "name" and was[key] != now[key]]:
+        warnings.warn(f"This may not be the model that made the run, which had {', '.join(changed)}.", stacklevel=4)
+
+
+def _built_in(name: str) -> Any:
+    from .. import models
+
+    return getattr(models, name)
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
+
+
+class Schedules:
+    """The functions that each knob has followed, numbered in order. JSON holds only their numbers and names."""
+
+    def __init__(self) -> None:
+        self.known: dict[str, list[Any]] = {knob: [] for knob in ADAPTABLE}
+
+    def describe(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Return settings or tunings as JSON."""
+        return {name: self._mention(name, value) if callable(value) else value for name, value in values.items()}
+
+    def describe_entry(self, entry: Intervention) -> dict[str, Any]:
+        """Return an intervention as JSON."""
+        return vars(entry) | {"changes": self.describe(entry.changes), "afresh": bool(entry.afresh)}
+
+    def _mention(self, knob: str, function: Any) -> dict[str, int]:
+        known = self.known[knob]
+        if function not in known:
+            known.append(function)
+        return {"schedule": known.index(function)}
+
+    def names(self) -> dict[str, list[str]]:
+        """Return the names of all that have been described."""
+        return {
+            knob: [f.name if isinstance(f, MissingSchedule) else getattr(f, "__name__", "a function") for f in known]
+            for knob, known in self.known.items()
+        }
+
+    def expect(self, names: Mapping[str, Sequence[str]]) -> None:
+        """Put a stand-in in the place of each schedule that a file names."""
+        self.known = {knob: [MissingSchedule(knob, str(name)) for name in names[knob]] for knob in ADAPTABLE}
+
+    def supply(self, knob: str, given: Any, latest: Any) -> None:
+        """Put the user's list in the place of a knob's stand-ins, or one function in the place of ``latest``."""
+        known = self.known[knob]
+        if not known:
+            raise ValueError(f"the run has no schedule of {knob}; to change {knob}, load it and call tune")
+        if callable(given):
+            known[known.index(latest) if latest in known else -1] = given
+        elif isinstance(given, list | tuple) and len(given) == len(known) and all(map(callable, given)):
+            known[:] = given
+        else:
+            raise TypeError(f"{knob} must be the run's schedule or a list of all {len(known)}, not {given!r}")
+
+    def restore(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Undo `describe`."""
+        return {
+            name: self.known[name][value["schedule"]] if isinstance(value, dict) else _tuples(value)
+            for name, value in values.items()
+        }
+
+    def restore_entry(self, entry: Mapping[str, Any]) -> Intervention:
+        """Undo `describe_entry`."""
+        changes = self.restore(entry["changes"])
+        return Intervention(entry["point"], changes, entry["tick"], entry["rewind"], bool(entry["afresh"]))

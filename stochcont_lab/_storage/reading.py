@@ -1,0 +1,118 @@
+"""Loading a run."""
+
+from __future__ import annotations
+
+import json
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._engine.dispatch import Dispatcher
+from .._engine.driver import Driver, History, Record
+from .._engine.events import StopReason
+from .._engine.journal import Journal, folded
+from .._engine.limits import whole
+from .._engine.missing import MissingModel, MissingSchedule
+from .._engine.model import Model, States
+from .._engine.settings import Knobs, Settings, knob, require_room, resolve
+from .._files import PathLike, located
+from . import states, tables
+from .container import Source, blaming, opened
+from .description import Schedules, require_same_model, saved_model, state_layout
+
+
+def read(path: PathLike, model: Model | None, given: Mapping[str, Any]) -> tuple[Driver, bool]:
+    """Return the run in a file, with the user's model and ``given`` schedules, and whether it is a checkpoint."""
+    path, schedules = located(path), Schedules()
+    with opened(path) as source, blaming(path):
+        run = json.loads(source.array("run").tobytes())
+        schedules.expect(run["schedules"])
+        saved = _described(run, saved_model(run["model"]), schedules)
+        _fill(saved, run, source)
+        was_checkpoint = run["checkpoint"] is True
+
+    # The file is sound. From here on, what goes wrong lies with the arguments.
+    if model is not None:
+        require_same_model(saved.model, model)
+    for name, schedule in given.items():
+        if schedule is not None:
+            schedules.supply(name, schedule, getattr(saved.record.settings, name))
+    driver = _described(run, saved.model if model is None else model, schedules)
+    driver.identity, driver.given, old = saved.identity, saved.given, saved.record
+    driver.record = record = replace(
+        driver.record,
+        nodes=old.nodes,
+        histories=old.histories,
+        # A tuning that replaces a missing schedule has to start the point over.
+        interrupted=old.interrupted or _lacks_schedule(driver.record),
+    )
+    goes_on = record.stop_reason in (None, "model error", "max points") and not isinstance(driver.model, MissingModel)
+    if goes_on and record.settings.lifting and len(record.nodes) not in record.histories:
+        warnings.warn(
+            "The microstates of this run were not saved, because they are not arrays. It lifts afresh at its next "
+            "point, so it goes on with other random numbers than the saved run would have.",
+            stacklevel=3,
+        )
+    return driver, was_checkpoint
+
+
+def _lacks_schedule(record: Record) -> bool:
+    return any(isinstance(value, MissingSchedule) for value in record.settings.arguments().values())
+
+
+def _described(run: Mapping[str, Any], model: Model, schedules: Schedules) -> Driver:
+    """Return the run as far as its JSON tells it, checked as the arguments of a new one are."""
+    arguments = schedules.restore(run["settings"])
+    if arguments["seed"] is None:
+        raise KeyError("seed")
+    initial = resolve(model, {name: arguments.get(name) for name in Settings.__dataclass_fields__})
+    closed, within, script = (tuple(map(schedules.restore_entry, run[part])) for part in ("closed", "open", "script"))
+    count, tick, emitted = (whole(name, run[name], 0) for name in ("points", "tick", "emitted"))
+    journal = Journal(closed, within, script, count, tick, sum(entry.rewind is not None for entry in closed))
+    opening = folded(model, initial, closed)
+    settings = folded(model, opening, within)
+    folded(model, settings, script)
+    failure = run["failure"] and StopReason(*map(str, run["failure"]))
+    driver = Driver(model, initial, (), Dispatcher(model, None, None))
+    knobs = Knobs(**{name: knob(model, name, value) for name, value in run["knobs"].items()}) if run["knobs"] else None
+    driver.record = Record(
+        opening, settings, journal, (), {}, failure or None, bool(run["interrupted"]), emitted, knobs
+    )
+    return driver
+
+
+def _fill(driver: Driver, run: Mapping[str, Any], source: Source) -> None:
+    """Add the points and microstates."""
+    identity = source.attribute("identity")
+    if not isinstance(identity, str) or not re.fullmatch("[0-9a-f]{32}", identity):
+        raise KeyError("identity")
+    count, specials = driver.record.journal.point, whole("special_points", run["special_points"], 0)
+    nodes = tables.decode(source.array, count, specials, np.shape(driver.initial.start[1]))
+    for knobs in {node.knobs for node in nodes}:
+        for name, value in vars(knobs).items():
+            knob(driver.model, name, value)
+    if nodes:
+        require_room(driver.model, max(node.knobs.M for node in nodes), 0, "M")
+    blocks = [_block(driver.model, source, number, how) for number, how in enumerate(run["states"])]
+
+    def history(numbers: list[int]) -> History:
+        return tuple(blocks[number] for number in numbers)
+
+    driver.identity = identity
+    driver.given = None if run["given"] is None else history(run["given"])
+    histories = {int(k): history(numbers) for k, numbers in run["histories"].items()}
+    driver.record = replace(driver.record, nodes=nodes, histories=histories)
+
+
+def _block(model: Model, source: Source, number: int, how: str) -> States:
+    block = states.decode(how, lambda name: source.array(f"states/{number}/{name}"))
+    if isinstance(model, MissingModel):
+        return block
+    # The compiled kernels of the built-in models do not check their indices.
+    if how != "block" or (block.dtype, block.shape[1:]) != state_layout(model):
+        raise ValueError(f"microstates of type {block.dtype} and shape {block.shape} are not those of {model!r}")
+    return block

@@ -1,0 +1,224 @@
+"""The Swift-Hohenberg equation, with or without noise."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._engine.limits import one_of, positive, real, require_memory, whole
+from .._engine.model import Floats, Model, States
+from .._engine.snapshot import Snapshot
+from . import _swift_hohenberg_kernel as spectral
+from ._jit import compiling
+
+_ROUND_OFF = 1e-12  # a field or a mode weaker than this has no shape worth keeping
+_CELLS_IN_CACHE = 2**14
+_WORK_ARRAYS = 16
+
+
+@dataclass(frozen=True)
+class SwiftHohenberg(Model):
+    """∂Ψ/∂t = εΨ − Ψ³ − (1 + ∇²)²Ψ + √D·η on a periodic line or square. The parameter is ε.
+
+    A state is the field Ψ, of shape ``(grid,)`` or ``(grid, grid)``. η is white in space and time.
+
+    Parameters
+    ----------
+    dim
+        1 or 2.
+    noise
+        The noise strength D. At 0 the model is deterministic.
+    pattern
+        What a run starts from: ``"stripes"``, ``"squares"`` (in 2D) or ``"flat"``. The flat state is
+        disturbed with stripes, its least stable direction.
+    observable
+        ``"norm"``, the root mean square of Ψ − ⟨Ψ⟩; or ``"modes"``, the amplitude A of the critical wave
+        A·cos(kx + φ). In 2D that is the vector of the amplitudes along x and y.
+    grid
+        Cells along a side. By default 32 for each wavelength of 2π in 1D, and 16 in 2D.
+    length
+        The side of the domain.
+    """
+
+    dim: int = 1
+    noise: float = 0.0
+    pattern: str = "stripes"
+    observable: str = "norm"
+    grid: int = None  # type: ignore[assignment]
+    length: float = 2 * math.pi
+
+    parameter = "ε"
+    parameter_limits = (-1e3, 1e3)  # the time step shrinks as 1/ε
+    max_lifting = 1
+    thread_safe = True
+
+    def __post_init__(self) -> None:
+        dim = one_of("dim", whole("dim", self.dim), (1, 2))
+        noise = real("noise", self.noise)
+        if not 0 <= noise <= 1e4:
+            raise ValueError(f"noise must be from 0 to 10000, not {self.noise!r}")
+        one_of("pattern", self.pattern, ("stripes", "squares", "flat"))
+        one_of("observable", self.observable, ("norm", "modes"))
+        if self.pattern == "squares" and dim == 1:
+            raise ValueError("pattern='squares' needs dim=2")
+        if self.pattern == "squares" and noise and self.observable == "norm":
+            raise ValueError("noise turns squares into stripes, and the norm cannot hold them: use observable='modes'")
+        object.__setattr__(self, "length", positive("length", self.length))
+        if self.length < 1:
+            raise ValueError(f"length must be at least 1, not {self.length!r}; one wavelength is 2π")
+        least = 4 * self._waves
+        grid = whole("grid", least * 8 // dim if self.grid is None else self.grid, least)
+        require_memory(f"a grid of {grid:.4g} cells a side", _WORK_ARRAYS * 8 * min(grid, 1e30) ** dim)
+        for name, value in {"dim": dim, "noise": noise, "grid": grid}.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def limits(self) -> tuple[Any, Any]:  # type: ignore[override]
+        return ((0.0, 0.0), (math.inf, math.inf)) if self._vector else (0.0, math.inf)
+
+    @property
+    def block(self) -> int:  # type: ignore[override]
+        return max(_CELLS_IN_CACHE // self.grid**self.dim, 1)
+
+    def labels(self) -> str | Sequence[str]:
+        if self.observable == "norm":
+            return "‖δΨ‖"
+        return ("A_x", "A_y") if self._vector else "A"
+
+    def lift(self, x: Floats, p: Floats, rng: np.random.Generator) -> States:
+        """Make white noise of norm ``x``, or critical waves of amplitudes ``x`` with random phases."""
+        if self.observable == "modes":
+            phases = np.exp(2j * np.pi * rng.random((len(x), self.dim)))
+            return self._superpose(x.reshape(phases.shape) * phases)
+        return self._rescaled(rng.standard_normal((len(x), *self._shape)), x)
+
+    def initial(self, x: Floats, p: Floats, rng: np.random.Generator) -> States:
+        """Make the critical waves of ``pattern``."""
+        if self.observable == "modes":
+            return self._superpose(x.reshape(len(x), self.dim))
+        amplitudes = [1.0, 1.0] if self.pattern == "squares" else [math.sqrt(2), 0.0]
+        return self._superpose(np.outer(x, amplitudes[: self.dim]))
+
+    def relift(self, history: Sequence[States], x: Floats, p: Floats, rng: np.random.Generator) -> States:
+        """Rescale the last fields, or only their critical waves."""
+        fields = history[0]
+        if self.observable == "modes":
+            old = self._critical(fields)
+            phases = np.exp(1j * np.where(np.abs(old) > _ROUND_OFF, np.angle(old), 0))
+            return fields + self._superpose(x.reshape(old.shape) * phases - old)
+        fields = self._symmetrised(fields) if self.pattern == "squares" else fields.copy()
+        flat = self.restrict(fields) < _ROUND_OFF
+        fields[flat] = self.initial(np.ones(flat.sum()), p[flat], rng)
+        return self._rescaled(fields, x) + fields.mean(axis=self._axes, keepdims=True)
+
+    def evolve(self, states: States, p: Floats, tau: float, rng: np.random.Generator) -> States:
+        return spectral.advance(states, np.broadcast_to(p, len(states)), tau, self.noise, self.length, rng)
+
+    def restrict(self, states: States) -> Floats:
+        if self.observable == "norm":
+            return states.std(axis=self._axes)
+        amplitudes = np.abs(self._critical(states))
+        return amplitudes if self._vector else amplitudes[:, 0]
+
+    def adopt(self, state: Any) -> States:
+        field = np.asarray(state)
+        if field.shape != self._shape or field.dtype.kind not in "iuf" or not np.isfinite(field).all():
+            raise ValueError(
+                f"state must be a finite real field of shape {self._shape}, not {field.dtype} of shape {field.shape}"
+            )
+        return field.astype(np.float64)[np.newaxis]
+
+    def defaults(self, method: str) -> Mapping[str, Any]:
+        shared = {"lifting": 1, "scale": (1.0, 1.0), "tau": 2.0, "tau_min": 0.1, "tau_max": 200.0}
+        if self._vector:
+            shared |= {"n_fit": 28}  # enough for a fit that is quadratic in ε and both amplitudes
+        if not self.noise:
+            own = {"ds": 0.02, "n_fit": 6, "tol": 2e-4} if method == "paper" else {"ds": 0.05, "tol": 1e-7}
+            return shared | own | {"M": 1, "M_min": 1, "M_max": 1}
+        # Noise rounds the bifurcation off, which bounds the relaxation time, and it scatters the replicas.
+        felt = self.noise * 2 * math.pi / self.length**self.dim
+        shared |= {"tau_max": _rounded(np.clip(1.5 / math.sqrt(felt), 0.2, 200))}
+        scatter = (felt / 1e-3) ** 0.2
+        if method == "settled":
+            return shared | {"ds": 0.05, "tol": _rounded(5e-4 * scatter)}
+        ds, most = _rounded(0.02 * max(scatter, 1)), min(max(2**19 // self.grid**self.dim, 16), 4096)
+        return shared | {"ds": ds, "n_fit": 20, "tol": ds / 5, "M": 10, "M_max": most}
+
+    def longest_call(self, p: Floats) -> float:
+        # A step costs about 25 ns a cell, plus the overhead of about 4000 cells.
+        steps = max(4e6 // (len(p) * self.grid**self.dim + 4000), 1)
+        return steps * spectral.longest_step(float(p.max()), self.noise)
+
+    def prepare(self) -> Iterator[str]:
+        return compiling(spectral.KERNELS, _rehearse)
+
+    def replica_bytes(self) -> int:
+        return 8 * self.grid**self.dim
+
+    def snapshot(self, states: States, x: Floats) -> Snapshot:
+        field = states[len(states) // 2]
+        if self.dim == 1:
+            return Snapshot(profile=field, label="Ψ of one replica")
+        return Snapshot(image=field, label="Ψ of one replica")
+
+    @property
+    def _vector(self) -> bool:
+        return self.observable == "modes" and self.dim == 2
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (self.grid,) * self.dim
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        return (1, 2)[: self.dim]
+
+    @property
+    def _waves(self) -> int:
+        """The number of waves along a side that grows fastest."""
+        fitting = self.length / (2 * math.pi)
+        nearest = (max(math.floor(fitting), 1), math.ceil(fitting))
+        return min(nearest, key=lambda n: abs(1 - (n / fitting) ** 2))
+
+    @property
+    def _wave(self) -> Any:
+        return np.exp(2j * np.pi * self._waves * np.arange(self.grid) / self.grid)
+
+    def _critical(self, fields: States) -> Any:
+        """Return the complex amplitudes of the critical waves along x and y, of shape ``(n, dim)``."""
+        profiles = [fields] if self.dim == 1 else [fields.mean(axis=1), fields.mean(axis=2)]
+        return 2 * (np.stack(profiles, axis=1) * self._wave.conj()).mean(axis=-1)
+
+    def _superpose(self, amplitudes: Any) -> States:
+        """Make the fields that hold only the critical waves of these complex amplitudes."""
+        profiles = (amplitudes[..., np.newaxis] * self._wave).real
+        if self.dim == 1:
+            return profiles[:, 0].copy()
+        return profiles[:, 0, np.newaxis, :] + profiles[:, 1, :, np.newaxis]
+
+    def _rescaled(self, fields: States, norms: Floats) -> States:
+        deviations = fields - fields.mean(axis=self._axes, keepdims=True)
+        return deviations * np.expand_dims(norms / fields.std(axis=self._axes), self._axes)
+
+    def _symmetrised(self, fields: States) -> States:
+        """Average each field with its mirror image in the diagonal through its crests.
+
+        Otherwise round-off grows along the direction that the norm cannot see, and squares become stripes.
+        """
+        along_x, along_y = self._critical(fields).T
+        offset = np.angle(along_x * along_y.conj())[:, np.newaxis, np.newaxis] / self._waves
+        rows, columns = spectral.mode_numbers(2, self.grid)
+        mirror = spectral.forward(fields.swapaxes(1, 2)) * np.exp(1j * offset * (columns - rows))
+        return (fields + spectral.inverse(mirror, self.grid)) / 2
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.1g}")
+
+
+def _rehearse() -> None:
+    spectral.advance(np.zeros((1, 4)), np.zeros(1), 0.1, 1e-3, 2 * math.pi, np.random.default_rng(0))

@@ -1,0 +1,266 @@
+"""The bifurcation diagram."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from itertools import groupby, pairwise
+from typing import Any
+
+import numpy as np
+from bokeh.models import HoverTool
+
+from .._engine.events import Fit, Point, SpecialPoint
+from .._results.branch import Branch, to_draw
+from .._results.colours import AMBER, BLUE, CLEAR, GREEN, GREY, PURPLE, RED, SERIES, SKY, VERMILION
+from .._results.overlays import Trace, named, trace
+from . import _style as style
+from ._key import MARKER, Entry, Key, line_entry
+from ._style import component_of, fill, plain, source
+
+# Marker, dash and colour. The colour gives way to that of the branch when there are several.
+_STABILITY = {
+    "stable": ("circle", "solid", BLUE),
+    "unstable": ("square", "dashed", VERMILION),
+    "undetermined": ("diamond", "dotted", GREY),
+}
+SPECIAL_NAMES = {"fold": "fold", "branch": "branch point", "hopf": "Hopf"}
+_LABEL_ROOM = (0.1, 0.04)  # of the width and height of the diagram
+_OVERLAY_COLOURS = (GREY, AMBER, PURPLE, SKY, GREEN)
+_GUIDE_KEY = [line_entry("predictor", GREEN, "dotted"), line_entry("corrector", GREEN)]
+_OVERLAY_MARKERS = ("triangle", "inverted_triangle", "hex")
+
+
+class DiagramView:
+    """The diagram's figure, which can be redrawn in place with other data.
+
+    Parameters
+    ----------
+    parameter, observable
+        Labels of the axes.
+    component
+        Which component of a vector observable is drawn.
+    live
+        Whether the legend explains the lines of `draw_guides`.
+    """
+
+    def __init__(
+        self, parameter: str, observable: str, component: int = 0, height: int = 360, live: bool = False
+    ) -> None:
+        self.component, self._live = component, live
+        self.figure = fig = style.blank(
+            "diagram",
+            height,
+            "pan,box_zoom,wheel_zoom,reset,save",
+            x_axis_label=plain(parameter),
+            y_axis_label=plain(observable),
+        )
+        fig.x_range.range_padding, fig.min_border_top = 0.06, 6
+        self.points = source(
+            "points",
+            "p x p_se x_se theta delta multiplier tau M sigma stability status branch row label marker colour face",
+        )
+        self._lines = source("lines", "p x colour dash")
+        self._errors = source("errors", "p0 x0 p1 x1 colour")
+        self._flags = source("flags", "p x")
+        self._specials = source("special_points", "p x p_se kind text")
+        self._curves = source("overlay_curves", "p x colour")
+        self._marks = source("overlay_points", "p x low high colour marker")
+        self._guides = source("guides", "p x colour dash")
+        self._chosen = source("chosen", "p x")
+        self._span = source("span", "p x")
+        self._draw_glyphs(parameter, observable)
+
+    def _draw_glyphs(self, parameter: str, observable: str) -> None:
+        fig = self.figure
+        fig.scatter("p", "x", source=self._span, size=0, alpha=0)
+        fig.multi_line("p", "x", source=self._curves, color="colour", line_width=2, alpha=0.75)
+        fig.segment("p", "low", "p", "high", source=self._marks, color="colour")
+        fig.scatter("p", "x", source=self._marks, marker="marker", color="colour", size=6, alpha=0.7)
+        fig.multi_line("p", "x", source=self._lines, color="colour", line_dash="dash", line_width=1.3)
+        fig.multi_line("p", "x", source=self._guides, color="colour", line_dash="dash", line_width=2)
+        fig.segment("p0", "x0", "p1", "x1", source=self._errors, color="colour", line_width=1.5)
+        self.dots = dots = fig.scatter("p", "x", source=self.points, **MARKER)
+        fig.scatter("p", "x", source=self._flags, marker="x", color=RED, size=14, line_width=1.5)
+        stars = fig.scatter("p", "x", source=self._specials, marker="star", color=AMBER, size=15)
+        fig.text(
+            "p", "x", text="text", source=self._specials, x_offset=9, y_offset=-4, name="ink",
+            text_font_size="11px",
+        )  # fmt: skip
+        fig.scatter("p", "x", source=self._chosen, size=19, fill_color=None, color=GREEN, line_width=2)
+        numbers = [
+            ("point", "@row, @label"),
+            (parameter, "@p{%.6g} ± @p_se{%.2g}"),
+            (observable, "@x{%.6g} ± @x_se{%.2g}"),
+            ("stability", "@stability, |μ| = @multiplier{%.3g}"),
+            ("θ, Δ", "@theta{%.3g}, @delta{%.2g}"),
+            ("τ, M, σ", "@tau{%.4g}, @M, @sigma{%.3g}"),
+            ("status", "@status"),
+        ]
+        fig.add_tools(_hover(dots, numbers), _hover(stars, [("kind", "@kind"), (parameter, "@p{%.6g} ± @p_se{%.2g}")]))
+        self._key = Key(fig)
+        style.lighten(fig)
+
+    def draw(
+        self,
+        branches: Sequence[Branch],
+        labels: Sequence[str] | None = None,
+        traces: Sequence[Trace] = (),
+        span: tuple[float, float] | None = None,
+    ) -> None:
+        """Show ``branches`` over ``traces``, with at least ``span`` of p in view.
+
+        With ``labels`` each branch has a colour; without, each kind of stability has.
+        """
+        rows, lines, errors = [], [], []
+        for b, branch in enumerate(branches):
+            own = SERIES[b % len(SERIES)] if labels else None
+            for q in branch:
+                x, x_se = self._x(q), component_of(q.x_se, self.component)
+                marker, _, colour = _look(q.stability, own)
+                face = colour if q.stability == "stable" else CLEAR
+                fitted = (q.theta, q.delta, q.multiplier, q.tau, q.M, q.sigma, q.stability, q.status)
+                place = (b, q.index, labels[b] if labels else f"{branch.method} method")
+                rows.append((q.p, x, q.p_se, x_se, *fitted, *place, marker, colour, face))
+                if math.isfinite(x_se) and math.isfinite(q.p_se):
+                    errors.append((q.p, x - x_se, q.p, x + x_se, colour))
+                    errors.append((q.p - q.p_se, x, q.p + q.p_se, x, colour))
+            for stability, stretch in _stretches(branch):
+                _, dash, colour = _look(stability, own)
+                lines.append(([q.p for q in stretch], [self._x(q) for q in stretch], colour, dash))
+        points = [q for branch in branches for q in branch]
+        fill(self.points, rows)
+        fill(self._lines, lines)
+        fill(self._errors, errors)
+        fill(self._flags, [(q.p, self._x(q)) for q in points if q.status != "ok"])
+        self._draw_specials([s for branch in branches for s in branch.specials], points)
+        fill(self._span, [(p, self._x(points[0])) for p in span] if span and points else [])
+        self._draw_key(points, labels or (), self._draw_traces(traces) + (_GUIDE_KEY if self._live else []))
+        self._place_key(traces)
+
+    def draw_guides(self, last: Point | None, fit: Fit | None) -> None:
+        """Show the predictor from the ``last`` point, and the corrector line on which ``fit`` lies."""
+        rows = []
+        if fit is not None:
+            axes = [0, 1 + self.component]
+            center = fit.center[axes]
+            ends = center + np.outer([fit.u.min(), fit.u.max()], fit.direction[axes])
+            rows.append((*ends.T.tolist(), GREEN, "solid"))
+            if last is not None:
+                rows.append(([last.p, center[0]], [self._x(last), center[1]], GREEN, "dotted"))
+        fill(self._guides, rows)
+
+    def ring(self, point: Point | None) -> None:
+        """Draw a ring round ``point``."""
+        fill(self._chosen, [] if point is None else [(point.p, self._x(point))])
+
+    def _x(self, point: Any) -> float:
+        return component_of(point.x, self.component)
+
+    def _draw_specials(self, specials: Sequence[SpecialPoint], points: Sequence[Point]) -> None:
+        """Star them all, and name those that have room. Two branches often find the same one."""
+        room = np.ptp([(q.p, self._x(q)) for q in points], axis=0) * _LABEL_ROOM if specials else 0
+        rows: list[tuple[Any, ...]] = []
+        for s in specials:
+            spot, name = (s.p, self._x(s)), SPECIAL_NAMES[s.kind]
+            crowded = any(row[-1] and np.all(np.abs(np.subtract(row[:2], spot)) <= room) for row in rows)
+            rows.append((*spot, s.p_se, name, "" if crowded else name))
+        fill(self._specials, rows)
+
+    def _draw_traces(self, traces: Sequence[Trace]) -> list[Entry]:
+        """Draw the overlays, and return their entries for the legend."""
+        curves, marks, entries = [], [], []
+        for i, t in enumerate(traces):
+            colour = _OVERLAY_COLOURS[i % len(_OVERLAY_COLOURS)]
+            marker = _OVERLAY_MARKERS[i % len(_OVERLAY_MARKERS)]
+            if t.joined:
+                curves.append((t.p.tolist(), t.x.tolist(), colour))
+                entries.append(line_entry(t.label, colour))
+            else:
+                columns = np.column_stack([t.p, t.x, t.x - t.x_se, t.x + t.x_se]).tolist()
+                marks += [(*row, colour, marker) for row in columns]
+                entries.append(Entry(t.label, marker, colour, colour))
+        fill(self._curves, curves)
+        fill(self._marks, marks)
+        return entries
+
+    def _draw_key(self, points: list[Point], labels: Sequence[str], overlays: list[Entry]) -> None:
+        entries = [line_entry(label, SERIES[b % len(SERIES)]) for b, label in enumerate(labels)]
+        present = {q.stability for q in points}
+        for stability in filter(present.__contains__, _STABILITY):
+            marker, dash, colour = _look(stability, GREY if labels else None)
+            entries.append(Entry(stability, marker, colour, colour if stability == "stable" else CLEAR, colour, dash))
+        if doubts := sorted({q.status for q in points} - {"ok"}):
+            entries.append(Entry(f"flagged: {', '.join(doubts)}", "x", RED, RED))
+        self._key.draw(entries + overlays)
+
+    def _place_key(self, traces: Sequence[Trace]) -> None:
+        """Keep the legend off the points first, and off the overlays if it can be."""
+        own, edges = (np.array([s.data["p"], s.data["x"]], dtype=float) for s in (self.points, self._span))
+        self._key.avoid([(own, 1.0), (edges, 0.0), *((np.array([t.p, t.x]), 10 / max(len(t.p), 10)) for t in traces)])
+
+
+def _look(stability: str, colour: str | None) -> tuple[str, str, str]:
+    marker, dash, usual = _STABILITY[stability]
+    return marker, dash, colour or usual
+
+
+def _stretches(branch: Branch) -> Iterator[tuple[str, list[Point]]]:
+    """Cut a branch into lines of one stability. A step between unlike points is undetermined."""
+
+    def stability(step: tuple[Point, Point]) -> str:
+        return step[0].stability if step[0].stability == step[1].stability else "undetermined"
+
+    for kind, group in groupby(pairwise(branch.points), stability):
+        steps = list(group)
+        yield kind, [steps[0][0], *(end for _, end in steps)]
+
+
+def _hover(renderer: Any, tooltips: list[tuple[str, str]]) -> HoverTool:
+    fields = ("p", "x", "p_se", "x_se", "multiplier", "theta", "delta", "tau", "sigma")
+    formatters: Any = {f"@{name}": "printf" for name in fields}
+    return HoverTool(renderers=[renderer], tooltips=tooltips, formatters=formatters, visible=False, limit=1)
+
+
+def diagram(
+    *results: Any,
+    overlays: Any = None,
+    labels: Sequence[str] | None = None,
+    component: int = 0,
+    title: str = "",
+    height: int = 360,
+) -> Any:
+    """Draw a bifurcation diagram, with bars of one standard error.
+
+    Stable points are filled circles on a solid line, unstable ones open squares on a dashed line, and
+    undetermined ones open diamonds. A point whose status is not ``"ok"`` is crossed out in red.
+
+    Parameters
+    ----------
+    *results
+        Runs or branches. The first gives the labels of the axes.
+    overlays
+        A dictionary from label to overlay, or a single overlay. A function of p, or a pair ``(p, x)`` of
+        arrays, is drawn as a line. A DataFrame is drawn as markers, from its columns ``p``, ``x`` and ``x_se``,
+        or else from its first two numeric ones.
+    labels
+        A name for each branch.
+    component
+        Which component of a vector observable to draw.
+    title, height
+        The height is in pixels.
+
+    Returns
+    -------
+    bokeh.plotting.figure
+    """
+    branches, labels, component = to_draw(results, labels, component)
+    if not labels and len(branches) > 1:
+        labels = [f"branch {b + 1}" for b in range(len(branches))]
+    ps = [q.p for branch in branches for q in branch] or [0.0, 1.0]
+    margin = 0.03 * (max(ps) - min(ps))
+    span = (min(ps) - margin, max(ps) + margin)
+    view = DiagramView(branches[0].parameter, branches[0].observables[component], component, height)
+    view.draw(branches, labels, [trace(*item, span, component) for item in named(overlays).items()])
+    view.figure.title.text = plain(title)
+    return view.figure

@@ -1,0 +1,44 @@
+"""Putting figures in a notebook or in a file."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+from bokeh.embed import file_html
+from bokeh.models import LayoutDOM
+from bokeh.resources import Resources
+
+from .._files import PathLike, located, write_whole
+from ._branches import diagram
+
+
+def show(*figures: Any) -> None:
+    """Display Bokeh figures side by side in a notebook.
+
+    It needs no network and adds nothing to the saved notebook, so the cell has to be run again in a new
+    kernel. Figures may use Bokeh's glyphs, annotations and layouts, but not its widgets or LaTeX.
+    """
+    # Imported here so that scripts, which never call this, do not load the widget libraries.
+    from IPython.display import display
+
+    from ._pane import BokehPane
+
+    for figure in figures:
+        if not isinstance(figure, LayoutDOM):
+            raise TypeError(f"show takes Bokeh figures, such as plots.diagram(run), not {type(figure).__name__}")
+    pane = BokehPane(figures)
+    pane.freeze()
+    display(pane)
+
+
+def save_html(path: PathLike, *results: Any, title: str = "", **options: Any) -> Path:
+    """Write the diagram of runs or branches as one HTML page that needs no other file and no network.
+
+    ``title`` and ``options`` are passed to `diagram`. Returns the path.
+    """
+    figure = diagram(*results, title=title, **{"height": 560, **options})
+    figure.update(max_width=1000, margin=16)
+    resources = Resources(mode="inline")
+    write_whole(located(path), file_html(figure, resources, title or "Bifurcation diagram").encode("utf-8", "replace"))
+    return Path(path)
