@@ -19,9 +19,10 @@ from pathlib import Path
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1", RAYON_NUM_THREADS="1")
 
 import speed_costs
-import speed_ratios
+import speed_kernels
+import speed_runs
 
-TABLES = [speed_ratios.SPEED, speed_costs.SCALING, speed_costs.WAITS, speed_costs.SHARES]
+TABLES = [speed_kernels.KERNELS, speed_runs.RUNS, speed_costs.SCALING, speed_costs.WAITS, speed_costs.SHARES]
 
 
 def machine():

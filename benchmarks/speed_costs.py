@@ -1,7 +1,7 @@
 """Rows of speed.py on what a run costs: growth with size, waits, memory, and where the time goes."""
 
 import dataclasses
-import json
+import functools
 import os
 import subprocess
 import sys
@@ -9,8 +9,9 @@ import tempfile
 import time
 import tracemalloc
 from collections import Counter
-from pathlib import Path
 
+import numpy as np
+from speed_browser import in_browser, until
 from speed_tools import Table, finish, in_turns, seconds, spread
 
 import stochcont_lab as scl
@@ -64,32 +65,50 @@ def in_new_process(script, **environment):
     return float(subprocess.check_output(command, env=os.environ | environment, text=True))
 
 
-def first_notebook(statement):
-    """Return a script that makes the first notebook's run, and prints the time of ``statement``."""
-    notebook = json.loads((Path(__file__).resolve().parents[1] / "notebooks/01_start_here.ipynb").read_bytes())
-    setup = next("".join(cell["source"]) for cell in notebook["cells"] if cell["cell_type"] == "code")
-    return f"{setup}\nfrom time import perf_counter as now\nstart = now()\n{statement}\nprint(now() - start)"
+FIRST_POINT = """
+import time
+import stochcont_lab as scl
+from stochcont_lab.models import Ising
+
+began = time.perf_counter()
+scl.Continuation(Ising(size=128), start=(1.8, 0.95), bounds=(1.8, 2.24), seed=1).step()
+print(time.perf_counter() - began)
+"""
 
 
-@WAITS.row("first-point", "the first notebook's first point, in a new process")
-def first_point(repeats):
-    script = first_notebook("run.step()")
-    in_new_process(script)  # fills the cache, if it is cold
-    return [spread([in_new_process(script) for _ in range(repeats)], " s"), "3 s"]
+@functools.cache
+def first_notebook(repeats):
+    """Return, for each new kernel, the seconds from pressing Run until the page has the first point and the last."""
+
+    def waits():
+        with in_browser("01_start_here.ipynb") as notebook:
+            notebook.run(1)
+            notebook.run(3)
+            until(lambda: notebook.columns("points", "p"), "the dashboard")
+            end = notebook.value("run.settings.bounds[1]")
+            began = time.perf_counter()
+            notebook.button("Run").click()
+            until(lambda: notebook.column("points", "p"), "a point")
+            first = time.perf_counter() - began
+            while max(notebook.column("points", "p")) < end:
+                assert time.perf_counter() < began + 600, "the branch did not reach its bound"
+                time.sleep(0.5)  # asking the page more often would slow the run
+            return first, time.perf_counter() - began
+
+    in_new_process(FIRST_POINT)  # fills the cache, if it is cold
+    return np.array([waits() for _ in range(repeats)])
 
 
-@WAITS.row("first-point-cold", "the same when the kernel has to be compiled")
-def first_point_cold(repeats):
+@WAITS.row("first-branch", "from Run to its whole branch, on all cores", which=1, target="60 s")
+@WAITS.row("first-point", "from Run to the first notebook's first point in the page", which=0, target="3 s")
+def wait_in_browser(repeats, which, target):
+    return [spread(first_notebook(repeats)[:, which], " s"), target]
+
+
+@WAITS.row("first-compilation", "a script's first point when the Ising kernels have to be compiled")
+def first_compilation(repeats):
     with tempfile.TemporaryDirectory() as empty:
-        return [
-            spread([in_new_process(first_notebook("run.step()"), NUMBA_CACHE_DIR=empty)], " s"),
-            "",
-        ]
-
-
-@WAITS.row("first-branch", "the first notebook's whole branch, on all cores")
-def first_branch(repeats):
-    return [spread([in_new_process(first_notebook("list(run)"))], " s"), "60 s"]
+        return [spread([in_new_process(FIRST_POINT, NUMBA_CACHE_DIR=empty)], " s"), ""]
 
 
 PAPERS_RUN = """

@@ -5,6 +5,10 @@ import time
 from dataclasses import dataclass, field
 from functools import partial
 
+import numpy as np
+
+RATIO_COLUMNS = ("what", "times as fast", "target", "ours", "the other")
+
 
 @dataclass
 class Table:
@@ -47,3 +51,11 @@ def finish(run):
     for _ in run:
         pass
     return run.branch
+
+
+def cells(times, target, work=(1, 1), unit=None):
+    """Make a row from pairs of our time and the other's. ``work`` is what each side did, counted in ``unit``."""
+    rates = np.divide(work, times)
+    medians = [statistics.median(side) for side in rates.T]
+    sides = [f"{rate / 1e6:,.0f} million {unit}/s" if unit else f"{1 / rate:.2f} s" for rate in medians]
+    return [spread(rates[:, 0] / rates[:, 1]), str(target), *sides]
