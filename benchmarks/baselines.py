@@ -48,7 +48,7 @@ def textbook_active_ising(width, height, particles, attempts, beta=2.0, bias=0.9
 def plain_etd2rk(fields, eps, dt, steps, noise=0.0, rng=None, length=2 * math.pi):
     """Take ``steps`` of ETD2RK on a batch of fields of shape ``(n, grid)`` or ``(n, grid, grid)``.
 
-    The built-in model's own step is ``swift_hohenberg_kernel.longest_step(eps, noise, peak)``.
+    The built-in model's own step is ``_swift_hohenberg_kernel.longest_step(eps, noise, peak)``.
     """
     shape = fields.shape[1:]
     dim, grid = len(shape), shape[0]

@@ -16,7 +16,8 @@ from . import _swift_hohenberg_kernel as spectral
 from ._jit import compiling
 
 _ROUND_OFF = 1e-12  # a field or a mode weaker than this has no shape worth keeping
-_CELLS_IN_CACHE = 2**14
+# By dimension: enough to hide the cost of calling a transform, and few enough to stay in the cache.
+_CELLS_IN_A_BLOCK = {1: 2**14, 2: 2**16}
 _WORK_ARRAYS = 16
 
 
@@ -82,7 +83,7 @@ class SwiftHohenberg(Model):
 
     @property
     def block(self) -> int:  # type: ignore[override]
-        return max(_CELLS_IN_CACHE // self.grid**self.dim, 1)
+        return max(_CELLS_IN_A_BLOCK[self.dim] // self.grid**self.dim, 1)
 
     def labels(self) -> str | Sequence[str]:
         if self.observable == "norm":

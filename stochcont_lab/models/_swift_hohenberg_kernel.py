@@ -32,7 +32,8 @@ def forward(fields: Floats, out: Spectra | None = None) -> Spectra:
     if fields.ndim == 2:
         return np.fft.rfft(fields, out=out)
     if fields.shape[-1] > _SMALL_GRID:
-        return scipy.fft.fft(np.fft.rfft(fields, out=out), axis=1, overwrite_x=True)
+        halfway = np.fft.rfft(fields, out=out)
+        return np.fft.fft(halfway, axis=1, out=halfway)
     along_x, along_y, _, _ = _matrices(fields.shape[-1])
     return np.matmul(along_y, (fields @ along_x).view(complex), out=out)
 
@@ -42,7 +43,7 @@ def inverse(spectra: Spectra, grid: int, out: Floats | None = None) -> Floats:
     if spectra.ndim == 2:
         return np.fft.irfft(spectra, grid, out=out)
     if grid > _SMALL_GRID:
-        return np.fft.irfft(scipy.fft.ifft(spectra, axis=1), grid, out=out)
+        return np.fft.irfft(np.fft.ifft(spectra, axis=1), grid, out=out)
     _, _, along_x, along_y = _matrices(grid)
     return np.matmul((along_y @ spectra).view(float), along_x, out=out)
 
