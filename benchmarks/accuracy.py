@@ -6,10 +6,12 @@ python benchmarks/accuracy.py [CASE ...] [--first-seed N]
 import argparse
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from harness import Outcome
 
 import stochcont_lab as scl
 from stochcont_lab.models import Ising
@@ -36,11 +38,12 @@ def special_errors(runs, kind, truth):
     z = errors / np.array([table.p_se for table in whole])
     stops = sorted({b.stop_reason.name for b in runs} - {"bound"})
     extra = sum(len(b.specials) > len(truth) or any(s.kind != kind for s in b.specials) for b in runs)
-    return (
+    text = (
         f"{len(whole)} of {len(runs)} runs complete{f' (others stop as {stops})' if stops else ''}; "
-        f"largest error of a {kind} point {np.abs(errors).max():.2g}, rms {np.sqrt(np.mean(z**2)):.2f} of its se; "
-        f"{extra} runs with a false special point"
+        f"largest error of a {kind} point {np.abs(errors).max(initial=0):.2g}, "
+        f"rms {np.sqrt(np.mean(z**2)):.2f} of its se; {extra} runs with a false special point"
     )
+    return Outcome(text, len(runs) - len(whole), z, errors)
 
 
 def cusp(first, noise=0.002, tol=2e-4):
@@ -48,11 +51,12 @@ def cusp(first, noise=0.002, tol=2e-4):
     frame = pooled(runs)
     good, decided = frame[frame.status == "ok"], frame[frame.stability != "undetermined"]
     right = (decided.stability == "unstable") == (decided.x.abs() < 3**-0.5)
-    return (
-        f"{special_errors(runs, 'fold', [systems.CUSP_FOLD, -systems.CUSP_FOLD])}; {len(good) / len(frame):.1%} ok, "
-        f"{(systems.cusp_deviations(good).abs() < 1.96).mean():.1%} of them within 1.96 se; "
+    z = systems.cusp_deviations(good)
+    text = (
+        f"{len(good) / len(frame):.1%} ok, {(z.abs() < 1.96).mean():.1%} of them within 1.96 se; "
         f"{right.mean():.2%} of labels right, {1 - len(decided) / len(frame):.1%} undetermined"
     )
+    return special_errors(runs, "fold", [systems.CUSP_FOLD, -systems.CUSP_FOLD]) + Outcome(text, (~right).sum(), z)
 
 
 def noisy_cusp(first):
@@ -84,20 +88,21 @@ def epidemic(first):
     seeds = range(first, first + 10)
     down = special_errors(branches(systems.sis(), (2, 0.5), (0.5, 2), seeds), "branch", [1])
     extinct = special_errors(branches(systems.sis(), (0.5, 0), (0.5, 2), seeds), "branch", [1])
-    return f"from above: {down}. Along x = 0: {extinct}"
+    return replace(down, text=f"from above: {down}") + replace(extinct, text=f"along x = 0: {extinct}")
 
 
 def pitchfork(first):
     runs = [scl.Continuation(systems.pitchfork(), (-1, 0), (-1, 1), seed=seed) for seed in range(first, first + 10)]
     report = special_errors([run.run(progress=False) for run in runs], "branch", [0])
     ends = [(side, run.switch(0, side).run(progress=False)[-1]) for run in runs for side in (1, -1)]
-    return f"{report}; {sum(abs(end.x - side) < 0.01 for side, end in ends)} of {len(ends)} switches reach x = ±1"
+    reached = sum(abs(end.x - side) < 0.01 for side, end in ends)
+    return report + Outcome(f"{reached} of {len(ends)} switches reach x = ±1", len(ends) - reached)
 
 
 def circle(first):
     runs = branches(systems.circle(), (0, 1), (-2, 2), range(first, first + 10))
     closed = sum(b.stop_reason == "closed loop" and len(b.specials) == 2 for b in runs)
-    return f"{closed} of {len(runs)} runs go once round, through two folds, and stop"
+    return Outcome(f"{closed} of {len(runs)} runs go once round, through two folds, and stop", len(runs) - closed)
 
 
 def random_drifts(first):
@@ -109,11 +114,12 @@ def random_drifts(first):
         if verdict != Verdict(0, 0, 0, 0, True):
             print(f"   seed {seed}: {verdict}", flush=True)
     runs = pd.DataFrame(verdicts) > 0
-    return (
+    text = (
         f"of {len(runs)} runs, {runs.wrong_points.sum()} have a wrong ok point, "
         f"{(runs.wrong_labels | runs.false_specials).sum()} a wrong label or a false special point, "
         f"{runs.missed_specials.sum()} miss a special point, and {runs.reached_end.sum()} reach their end"
     )
+    return Outcome(text, sum(verdict != Verdict(0, 0, 0, 0, True) for verdict in verdicts))
 
 
 def coverage(first):
@@ -123,17 +129,18 @@ def coverage(first):
         ("branch", systems.pitchfork(), (-1, 0), (-1, 1), 0),
         ("hopf", systems.fitzhugh_nagumo(), (0, [-1.2, -0.6]), (0, 0.7), systems.fitzhugh_nagumo_hopf()),
     ]
-    reports = []
+    total = Outcome("")
     for kind, model, start, bounds, truth in cases:
         runs = [scl.Continuation(model, start, bounds, seed=seed) for seed in range(first, first + 50)]
         firsts = (next((e for e in run.events() if isinstance(e, scl.SpecialPoint)), None) for run in runs)
         found = [special for special in firsts if special and special.kind == kind]
         errors, se = np.array([(s.p - truth, s.p_se) for s in found]).T
-        reports.append(
+        text = (
             f"{kind}: {np.sum(np.abs(errors) < 2 * se)} of {len(runs)} within 2 se "
             f"(mean error {errors.mean():.2g}, spread {errors.std():.2g}, median se {np.median(se):.2g})"
         )
-    return "; ".join(reports)
+        total += Outcome(text, len(runs) - len(found), errors / se, errors)
+    return total
 
 
 def stripes(first):
@@ -152,18 +159,21 @@ def stripes(first):
             spent.append(0.0)
         errors.append(abs(run.branch.specials[0].p - 0.094904) if len(run.branch.specials) == 1 else np.inf)
         dearest.append(max(spent) / np.median(spent[:-1]))
-    return f"branch point off by {np.round(errors, 4)}; the dearest point costs {np.round(dearest, 1)} times the median"
+    text = f"branch point off by {np.round(errors, 4)}; the dearest point costs {np.round(dearest, 1)} times the median"
+    return Outcome(text, np.isinf(errors).sum(), errors=[error for error in errors if np.isfinite(error)])
 
 
 def ising_zero(first):
     runs = branches(Ising(), (3.4, 0), (1.4, 3.4), range(first, first + 2), lifting=0)
     frame = pooled(runs)
     stable = frame.stability == "stable"
-    return (
-        f"{sum(b.stop_reason == 'bound' for b in runs)} of {len(runs)} runs complete, |m| ≤ {frame.x.abs().max():.3f}; "
+    complete = sum(b.stop_reason == "bound" for b in runs)
+    text = (
+        f"{complete} of {len(runs)} runs complete, |m| ≤ {frame.x.abs().max():.3f}; "
         f"{stable[frame.p > 2.5].mean():.0%} stable above 2.5, the lowest stable at {frame.p[stable].min():.2f}, "
         f"the highest unstable at {frame.p[frame.stability == 'unstable'].max():.2f}"
     )
+    return Outcome(text, len(runs) - complete)
 
 
 def ising(first):
@@ -180,7 +190,8 @@ def ising(first):
             f"{time.perf_counter() - wall:.0f} s ({time.process_time() - cpu:.0f} s of CPU)"
         )
         print("  ", lines[-1], np.round(deviations[-1], 1).tolist(), flush=True)
-    return f"rms deviation from Onsager {np.sqrt(np.mean(np.concatenate(deviations) ** 2)):.2f} se"
+    z = np.concatenate(deviations)
+    return Outcome(f"rms deviation from Onsager {np.sqrt(np.mean(z**2)):.2f} se", np.sum(np.abs(z) > 5), z)
 
 
 CASES = [cusp, noisy_cusp, units, growing, schlogl, co_oxidation, epidemic, pitchfork, circle]

@@ -35,6 +35,7 @@ def summary(branch, deviations):
         "flagged": (frame.status != "ok").sum(),
         "within 2 se": np.mean(np.abs(deviations) < 2),
         "stop": branch.stop_reason.name,
+        "deviations": np.asarray(deviations),
     }
 
 
@@ -121,6 +122,7 @@ if __name__ == "__main__":
                     *(
                         f"{key}: {value:.4g}" if isinstance(value, float) else f"{key}: {value}"
                         for key, value in row.items()
+                        if key != "deviations"
                     ),
                     sep="; ",
                     flush=True,

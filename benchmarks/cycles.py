@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from harness import Outcome
 from scipy.signal import find_peaks
 
 import stochcont_lab as scl
@@ -39,7 +40,7 @@ def subcritical(seeds):
     z = (frame.p - r**4 + r**2) / np.hypot(frame.p_se, (4 * r**3 - 2 * r) * frame.x_0_max_se)
     wrong = frame.stability == np.where(true**2 < 0.5, "stable", "unstable")
     period = np.abs(frame.period * (1 + true**2 / 2) / 2 / np.pi - 1)
-    return (
+    text = (
         f"{sum(branch.stop_reason == 'bound' for branch in branches)} of {len(branches)} reach the bound; "
         f"{sum(len(found) == 1 for found in folds)} list one fold, off by at most "
         f"{np.abs(np.concatenate(folds) + 0.25).max():.2g}; {ok.sum()} of {len(frame)} points ok; "
@@ -48,6 +49,8 @@ def subcritical(seeds):
         f"{(np.abs(z[ok]) < 2).mean():.0%} within two standard errors; {wrong.sum()} wrong labels, "
         f"{(frame.stability == 'undetermined').mean():.0%} undetermined"
     )
+    whole = sum(branch.stop_reason == "bound" and len(branch.specials) == 1 for branch in branches)
+    return Outcome(text, len(branches) - whole + wrong.sum(), z[ok], np.concatenate(folds) + 0.25)
 
 
 def brusselator(seeds, size=2000):
@@ -58,11 +61,12 @@ def brusselator(seeds, size=2000):
     plain = np.array([np.diff(times[tops]).mean(), x[bottoms].mean(), x[tops].mean()])
     lasts = [cycles(model, 1.5, (1.5, 3), seed)[-1] for seed in seeds]
     found = np.array([(q.cycle.period, q.cycle.x_min[0], q.cycle.x_max[0]) for q in lasts if q.p == 3])
-    return (
+    text = (
         f"{len(found)} of {len(lasts)} reach b = 3, by {sorted({q.cycle.source for q in lasts})}; there "
         f"{len(tops)} laps of plain simulation give the period, least and greatest X {plain.round(4)}, from which "
         f"the runs differ by at most {np.abs(found / plain - 1).max(axis=0).round(4)} of each"
     )
+    return Outcome(text, len(lasts) - len(found), errors=found / plain - 1)
 
 
 if __name__ == "__main__":

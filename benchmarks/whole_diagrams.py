@@ -26,9 +26,9 @@ SMALL = {
 }
 
 
-def small(name, seed):
+def small(name, seed, workers=None):
     arguments, expected = getattr(diagrams, name)()
-    diagram, (count, ends) = scl.Diagram(**arguments, seed=seed).run(progress=False), SMALL[name]
+    diagram, (count, ends) = scl.Diagram(**arguments, seed=seed, workers=workers).run(progress=False), SMALL[name]
     lasts = [branch[-1] for branch in diagram.branches.values() if branch.stop_reason == "bound"]
     reached = sorted((point.p, np.linalg.norm(point.x).round(1)) for point in lasts)
     whole = len(diagram.runs) == count and reached == [(p, round(x, 1)) for p, x in ends] and not diagram.notes

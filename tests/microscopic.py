@@ -1,5 +1,7 @@
 """Simulators with no lifting, as their authors would write them. Each returns the arguments of a FunctionModel."""
 
+import random
+
 import numba
 import numpy as np
 
@@ -31,6 +33,57 @@ def cusp(noise=0.01, p_unit=1.0, x_unit=1.0, time_unit=1.0, offset=0.0):
         "restrict": lambda x: x * x_unit + offset,
         "vectorized": True,
     }
+
+
+def cusp_branch():
+    x = np.linspace(-1.6, 1.6, 20001)
+    return x**3 - x, x
+
+
+def noisy_reading(functions, noise):
+    """Add Gaussian noise to each reading of a vectorized simulator whose state is one number a replica.
+
+    The noise is drawn by ``evolve`` and kept beside the state, so that a seed fixes it.
+    """
+
+    def with_noise(states, rng):
+        return np.column_stack([states, noise * rng.standard_normal(len(states))])
+
+    return functions | {
+        "initial": lambda p, rng: with_noise(functions["initial"](p, rng), rng),
+        "evolve": lambda rows, p, tau, rng: with_noise(functions["evolve"](rows[:, 0].copy(), p, tau, rng), rng),
+        "restrict": lambda rows: functions["restrict"](rows[:, 0]) + rows[:, 1],
+    }
+
+
+@numba.njit(cache=True)
+def _zigzag(x):
+    return x - np.abs(x + 0.5) + np.abs(x - 0.5)
+
+
+@numba.njit(cache=True)
+def _piecewise_linear(x, p, tau, noise, rng):
+    steps = int(np.ceil(tau / 0.02))
+    h = tau / steps
+    for i in range(len(x)):
+        for _ in range(steps):
+            x[i] += h * (p[i] - _zigzag(x[i])) + noise * np.sqrt(h) * rng.standard_normal()
+    return x
+
+
+def piecewise_linear(noise=0.01):
+    """An S-curve of three straight lines, with corners at (p, x) = (0.5, −0.5) and (−0.5, 0.5)."""
+    return {
+        "initial": lambda p, rng: np.full(len(p), -2.0),
+        "evolve": lambda x, p, tau, rng: _piecewise_linear(x, p, float(tau), noise, rng),
+        "restrict": lambda x: x,
+        "vectorized": True,
+    }
+
+
+def piecewise_linear_branch():
+    x = np.linspace(-3, 3, 12001)
+    return _zigzag(x), x
 
 
 @numba.njit(cache=True)
@@ -374,3 +427,98 @@ def voters_branch():
     x = np.linspace(1e-3, 0.45, 4000)
     conforming = x * (1 - x) ** 9 - (1 - x) * x**9
     return conforming / (conforming + 0.5 - x), x
+
+
+def spiking(n=20000, coupling=8.0):
+    """Poisson neurons with one shared synapse. p is their input, x the spikes of the last call per neuron and time.
+
+    The noise of x grows as τ shrinks, and x answers p at once. The folds are at p = −2.934 and −5.066.
+    """
+
+    def evolve(state, p, tau, rng):
+        synapse, spikes, steps = state[0], 0, int(np.ceil(tau / 0.02))
+        dt = tau / steps
+        for _ in range(steps):
+            fired = rng.poisson(n * dt / (1 + np.exp(-p - coupling * synapse)))
+            synapse, spikes = synapse + fired / n - synapse * dt, spikes + fired
+        return synapse, spikes / n / tau
+
+    return {
+        "initial": lambda p, rng: (0.0, 0.0),
+        "evolve": evolve,
+        "restrict": lambda state: state[1],
+        "limits": (0, np.inf),
+    }
+
+
+def spiking_branch(coupling=8.0):
+    """Return p and x for infinitely many neurons."""
+    drive = np.linspace(-8, 8, 16001)
+    x = 1 / (1 + np.exp(-drive))
+    return drive - coupling * x, x
+
+
+@numba.njit(cache=True, fastmath=True)
+def _integrate_and_fire(voltages, refractory, rates, p, milliseconds, rng):
+    dt, spikes = 0.25, 0
+    for _ in range(4 * milliseconds):
+        drive, fired = p + 0.5 * rates[0], 0
+        for i in range(len(voltages)):
+            if refractory[i] > 0:
+                refractory[i] -= 1
+                continue
+            voltages[i] += (drive - voltages[i]) * dt / 20 + 4 * np.sqrt(dt / 20) * rng.standard_normal()
+            if voltages[i] > 20:
+                voltages[i], refractory[i], fired = 10.0, 20, fired + 1
+        rates[0] += (1000 * fired / (len(voltages) * dt) - rates[0]) * dt / 50
+        spikes += fired
+    rates[1] = 1000 * spikes / (len(voltages) * milliseconds)
+    return voltages, refractory, rates
+
+
+def integrate_and_fire(observed="count", n=1000):
+    """Leaky integrate-and-fire neurons that all excite each other. p is their input in mV, and time is in ms.
+
+    x is a rate in Hz: the ``"count"`` of spikes in the last call, or the ``"synapse"``, which averages them over 50 ms.
+    The folds are at 12.50 and 2.27 mV, near 3 and 71 Hz. They are the extrema of p = μ − f(μ)/2, where f(μ) is the
+    rate of uncoupled neurons with the input μ, simulated for 6 s with the same time step.
+    """
+    column = ["synapse", "count"].index(observed)
+    return {
+        "initial": lambda p, rng: (rng.uniform(10, 15, n), np.zeros(n, np.int64), np.zeros(2)),
+        "evolve": lambda state, p, tau, rng: _integrate_and_fire(*state, p, tau, rng),
+        "restrict": lambda state: state[2][column],
+        "limits": (0, 200),
+        "integer_tau": True,
+    }
+
+
+def virus(n=400):
+    """Mesa's virus on a network, with no resistance. p is the chance of spreading, x the infected fraction.
+
+    Plain runs die out at p = 0.036 and below.
+    """
+    from mesa.examples.basic.virus_on_network.model import VirusOnNetwork, number_infected
+
+    def initial(p, rng):
+        before = random.getstate()
+        random.seed(0)  # Mesa draws the graph from the global generator, and all replicas must share one graph.
+        model = VirusOnNetwork(n, 6, n // 2, p, 0.4, 0.5, 0.0, seed=seed_from(rng))
+        random.setstate(before)
+        return model
+
+    def evolve(model, p, tau, rng):
+        model.random.seed(seed_from(rng))
+        for agent in model.agents:
+            agent.virus_spread_chance = p
+        for _ in range(tau):
+            model.step()
+        return model
+
+    return {
+        "initial": initial,
+        "evolve": evolve,
+        "restrict": lambda model: number_infected(model) / n,
+        "limits": (0, 1),
+        "integer_tau": True,
+    }
