@@ -10,6 +10,7 @@ from ._engine.journal import Intervention
 from ._loading import load
 from ._methods.cloud import probe
 from ._results.branch import Branch
+from ._results.cost import Cost
 from ._results.events import Adjustment, Cycle, Fit, Point, Progress, SpecialPoint, StopReason
 from ._results.power_law import PowerLaw, fit_power_law
 from ._simulate import simulate
@@ -24,6 +25,7 @@ __all__ = [
     "Adjustment",
     "Branch",
     "Continuation",
+    "Cost",
     "Cycle",
     "Diagram",
     "Fit",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -17,12 +18,13 @@ from ._engine.driver import Driver, History
 from ._engine.journal import Intervention, folded
 from ._ensembles.dispatch import Dispatcher, checked_executor
 from ._files import PathLike, located
-from ._limits import one_of, whole
+from ._limits import one_of, positive, whole
 from ._methods.scaling import first_scale
 from ._methods.settings import Knobs, Schedule, Settings, labels
 from ._methods.table import METHODS, cycle_arguments
 from ._progress import reported
 from ._results.branch import Branch
+from ._results.cost import Cost, calls_in_words
 from ._results.events import Event, Point, Progress, SpecialPoint
 from ._saving import Saving
 from ._script import replay_script
@@ -91,6 +93,9 @@ class Continuation(Saving):
         Whether to go on with the run in ``checkpoint``, if that file is there.
     interventions
         Tunings and rewinds to repeat, from another run's `interventions`.
+    budget
+        The most calls of the model's ``evolve``, a batch of n replicas counting as n. A run that has used it up stops
+        as ``"budget"``, and goes on after ``tune(budget=...)`` with a larger total.
     """
 
     def __init__(
@@ -128,6 +133,7 @@ class Continuation(Saving):
         log_p: bool | None = None,
         conserve: bool | None = None,
         x_size: float | Sequence[float] | None = None,
+        budget: int | None = None,
     ) -> None:
         arguments = locals()
         settings = resolve(model, {name: arguments[name] for name in Settings.__dataclass_fields__})
@@ -184,8 +190,13 @@ class Continuation(Saving):
         return paired(np.append(record.nodes[-1].scale[0], record.shown[-1].scale[1:]), record.settings.vector)
 
     @property
+    def cost(self) -> Cost:
+        """The ``calls`` of ``evolve``, the time ``simulated`` and the ``seconds`` that the run has spent so far."""
+        return self._driver.cost
+
+    @property
     def interventions(self) -> tuple[Intervention, ...]:
-        """Every call of `tune` and `rewind`, in the order in which they took effect."""
+        """Every call of `tune`, `rewind` and `refine`, in the order in which they took effect."""
         return self._driver.record.journal.entries
 
     @property
@@ -220,6 +231,7 @@ class Continuation(Saving):
             settings.method,
             settings.log_p,
             _origin(settings),
+            tuple(self.model.record_names),
         )
         return as_curve(self.model, branch, nodes)
 
@@ -259,10 +271,15 @@ class Continuation(Saving):
         """Go on to the end, reporting progress unless ``progress`` is false, and return the branch."""
         events = iter(self._driver.next_event, None)
         if progress:
-            events = reported(events, self.model.parameter, self._fraction, lambda: self.branch.stop_reason)
+            events = reported(
+                events, self.model.parameter, self._fraction, lambda: self.branch.stop_reason, self._calls_in_words
+            )
         for _ in events:
             pass
         return self.branch
+
+    def _calls_in_words(self) -> str:
+        return calls_in_words(self.cost, self.settings.budget)
 
     def _fraction(self, p: float) -> float:
         """Return how much of the bounds lies behind ``p``, in the first direction."""
@@ -273,7 +290,8 @@ class Continuation(Saving):
         """Change settings from the next cloud on. It may be called from any thread.
 
         ``tau``, ``M`` or ``sigma`` set here stops adapting until ``adapt`` names it again. The others are ``ds``,
-        ``n_fit``, ``lifting``, ``tol``, ``theta_target``, the limits of τ and M, ``max_points`` and ``bounds``.
+        ``n_fit``, ``lifting``, ``tol``, ``theta_target``, the limits of τ and M, ``max_points``, ``bounds`` and
+        ``budget``, which is the total since the start, or None for no limit.
         """
         if changes:
             self._driver.tune(changes)
@@ -285,6 +303,25 @@ class Continuation(Saving):
         kept for the last ten points, or fewer if they are large; further back, structure lifting starts afresh.
         """
         self._driver.rewind(n)
+
+    def refine(self, k: int, tol: float) -> SpecialPoint:
+        """Measure about row ``k`` of ``branch.special_points`` until its ``p_se`` is at most ``tol``, and return it.
+
+        It serves the steered method, whose replicas go back along the branch. Halving the error takes about four times
+        the calls. They count towards the budget, and there is a warning if ``tol`` was out of reach.
+        """
+        if not self._driver.method.refines:
+            raise ValueError(
+                'refine serves method="steered" on steady states. To narrow a special point of this run, start a new '
+                "run near it with a smaller ds and tol"
+            )
+        k = _position(k, self.branch.specials)
+        if not self.branch.specials[k].p_se <= positive("tol", tol):
+            self._driver.refine(k, tol)
+        if not (special := self.branch.specials[k]).p_se <= tol:
+            why = "the budget is used up, the replicas could not be held there, or tol needs too many calls for one go"
+            warnings.warn(f"special point {k} has p_se={special.p_se:.2g}, above tol={tol:g}: {why}", stacklevel=2)
+        return special
 
     def replay(self) -> Continuation:
         """Return a fresh run that repeats this one, with every intervention at the same place."""
@@ -318,9 +355,7 @@ class Continuation(Saving):
         run follows the cycle that is born there.
         """
         specials = self.branch.specials
-        if not -len(specials) <= whole("k", k, -(2**31)) < len(specials):
-            raise IndexError(f"there is no special point {k}: the branch has {len(specials)}")
-        return self._switched(specials[int(k)], one_of("side", side, (1, -1)))
+        return self._switched(specials[_position(k, specials)], one_of("side", side, (1, -1)))
 
     def _switched(self, special: SpecialPoint, side: int) -> Continuation:
         driver, record, settings = self._driver, self._driver.record, self.settings
@@ -357,9 +392,8 @@ class Continuation(Saving):
         within ``p_bounds``, by default this run's bounds. Other options are those of any run, with ``log_q``.
         """
         specials = [special for node in self._driver.record.nodes for special in node.specials]
-        if not -len(specials) <= whole("k", k, -(2**31)) < len(specials):
-            raise IndexError(f"there is no special point {k}: the branch has {len(specials)}")
-        return Continuation(**curve_arguments(self._driver, specials[int(k)], family, q, bounds, parameter, options))
+        special = specials[_position(k, specials)]
+        return Continuation(**curve_arguments(self._driver, special, family, q, bounds, parameter, options))
 
     def _derived(self, **changes: Any) -> Settings:
         """Return this run's settings with ``changes``, and a seed that follows from both."""
@@ -379,6 +413,13 @@ class Continuation(Saving):
         from ._results.reprs import run_html
 
         return run_html(self)
+
+
+def _position(k: int, specials: Sequence[SpecialPoint]) -> int:
+    """Check the index ``k`` of a special point, and count it from the first."""
+    if not -len(specials) <= whole("k", k, -(2**31)) < len(specials):
+        raise IndexError(f"there is no special point {k}: the branch has {len(specials)}")
+    return int(k) % len(specials)
 
 
 def _origin(settings: Settings) -> SpecialPoint | None:

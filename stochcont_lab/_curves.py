@@ -25,7 +25,7 @@ from ._simulators.contract import require_whole_p
 from ._simulators.model import Floats, Model
 
 _OPTIONS = (
-    *("direction", "p_bounds", "log_q", "at", "ds", "tol", "max_points", "scale", "seed"),
+    *("direction", "p_bounds", "log_q", "at", "ds", "tol", "max_points", "scale", "seed", "budget"),
     *("tau", "M", "sigma", "adapt", "n_fit", "lifting", "tau_min", "tau_max", "M_min", "M_max"),
     *("workers", "executor", "checkpoint", "resume", "interventions"),
 )
@@ -118,6 +118,7 @@ def as_curve(model: Model, branch: Branch, nodes: Sequence[Node]) -> Branch:
         vector=model.vector,
         method=branch.method,
         log_p=model.coordinates.log_p,
+        model_records=branch.model_records,
         kind=model.source.kind,
         second=model.parameter,
         log_q=branch.log_p,

@@ -15,16 +15,23 @@ _LINE_SPACING = 1.25  # each line comes this much later than the last, which mak
 
 
 def reported(
-    events: Iterator[Event], label: str, fraction: Callable[[float], float], reason: Callable[[], StopReason | None]
+    events: Iterator[Event],
+    label: str,
+    fraction: Callable[[float], float],
+    reason: Callable[[], StopReason | None],
+    calls: Callable[[], str],
 ) -> Iterator[Event]:
-    """Pass on ``events``. A branch has no known length, so the bar shows the ``fraction`` of the bounds at a p."""
+    """Pass on ``events``. A branch has no known length, so the bar shows the ``fraction`` of the bounds at a p.
+
+    ``calls`` says how many calls have been spent, and how many are left.
+    """
     # A notebook shows standard error in red, as if something had gone wrong.
     notebook = type(sys.stdout).__module__.startswith(("ipykernel", "google.colab"))
     if (stream := sys.stdout if notebook else sys.stderr) is None:
         return events
     if notebook or (hasattr(stream, "isatty") and stream.isatty()):
-        return _with_bar(events, stream, label, fraction, reason)
-    return _with_lines(events, stream, label, reason)
+        return _with_bar(events, stream, label, fraction, reason, calls)
+    return _with_lines(events, stream, label, reason, calls)
 
 
 def _with_bar(
@@ -33,6 +40,7 @@ def _with_bar(
     label: str,
     fraction: Callable[[float], float],
     reason: Callable[[], StopReason | None],
+    calls: Callable[[], str],
 ) -> Iterator[Event]:
     from tqdm import tqdm
 
@@ -42,20 +50,24 @@ def _with_bar(
                 bar.n = round(1000 * fraction(event.p))
                 bar.set_description_str(_place(event, label), refresh=False)
             elif isinstance(event, Progress):
-                bar.set_postfix_str(event.activity, refresh=event.activity.startswith("compiling"))
+                bar.set_postfix_str(f"{calls()}; {event.activity}", refresh=event.activity.startswith("compiling"))
             bar.update(0)
             yield event
-        bar.set_postfix_str(_ending(reason()))
+        bar.set_postfix_str(f"{calls()}; {_ending(reason())}")
 
 
 def _with_lines(
-    events: Iterator[Event], stream: TextIO, label: str, reason: Callable[[], StopReason | None]
+    events: Iterator[Event],
+    stream: TextIO,
+    label: str,
+    reason: Callable[[], StopReason | None],
+    calls: Callable[[], str],
 ) -> Iterator[Event]:
     began, due, place = time.monotonic(), _FIRST_LINE, "no new point"
 
     def write(text: str) -> None:
         encoding = getattr(stream, "encoding", None) or "utf-8"
-        line = f"{time.monotonic() - began:.0f} s: {place}; {text}"
+        line = f"{time.monotonic() - began:.0f} s: {place}; {calls()}; {text}"
         print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
     for event in events:

@@ -51,9 +51,11 @@ def test_a_page_runs(page, run_small):
     if page.stem == "file-format":
         (run := scl.Continuation(cusp(), (-1, -1.3), (-1, 1), max_points=FEW)).run(progress=False)
         run.save("run.h5")
-    # Two pages speak of whatever model the reader has.
+    # Some pages speak of whatever model the reader has.
     given = {"scl": scl, "model": cusp(), "start": (-1, -1.3), "bounds": (-1, 1)}
-    names = run_small("\n".join(blocks(page)), **(given if page.stem in ("saving", "scaling-out") else {}))
+    names = run_small(
+        "\n".join(blocks(page)), **(given if page.stem in ("api", "saving", "scaling-out", "steering") else {})
+    )
     for result in names.values():
         if isinstance(result, scl.Lab):
             result.close()

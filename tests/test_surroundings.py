@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import re
 import sys
 import threading
 from types import SimpleNamespace
@@ -19,7 +20,7 @@ def test_a_log_gets_a_few_lines_and_a_terminal_a_bar(capsys, monkeypatch):
     monkeypatch.setattr(_progress, "time", SimpleNamespace(monotonic=itertools.count(0, 1000).__next__))
     quick().run()
     log = capsys.readouterr().err
-    assert "\r" not in log and 2 < len(log.splitlines()) < 40 and log.endswith("p = 1; done\n")
+    assert "\r" not in log and 2 < len(log.splitlines()) < 40 and re.search(r"p = 1; [\d,]+ calls; done\n$", log)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     quick(max_points=2).run()
     assert "\r2 points" in capsys.readouterr().err

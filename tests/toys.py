@@ -77,6 +77,19 @@ def exchange(nested=False):
     )
 
 
+def recorded_cusp():
+    """dx = (p + x − x³) dt + 0.005 dW with no lifting, which records x². The fixture of format 4 was made with it."""
+
+    def evolve(x, p, tau, rng):
+        for _ in range(steps := int(np.ceil(tau / 0.05))):
+            x = x + (p + x - x**3) * tau / steps + 0.005 * np.sqrt(tau / steps) * rng.standard_normal(x.shape)
+        return x
+
+    return scl.FunctionModel(
+        initial=lambda p, rng: 0 * p - 1, evolve=evolve, restrict=lambda x: x, vectorized=True, record={"x²": np.square}
+    )
+
+
 def quick(model=None, **options):
     return scl.Continuation(model or field(), **QUICK | options)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._ensembles.dispatch import Dispatcher
 from .._ensembles.ensemble import Ensembles
+from .._ensembles.meter import Meter
 from .._methods.node import Node
 from .._methods.settings import ADAPTABLE, Settings
 from .._results.events import Cycle, Fit
@@ -87,11 +88,13 @@ class Coordinates:
             inner = Whole(inner, shape)
         return Logarithmic(inner, shape, settings.bounds) if self.log_p else inner
 
-    def ensembles(self, dispatcher: Dispatcher, key: tuple[int, ...], shape: tuple[int, ...]) -> Ensembles:
+    def ensembles(
+        self, dispatcher: Dispatcher, key: tuple[int, ...], shape: tuple[int, ...], meter: Meter | None = None
+    ) -> Ensembles:
         """Return what runs the ensembles of such a model."""
         if self.twins:
-            return TwinEnsembles(dispatcher, key, shape, self.outer_p, self.inner_p)
-        return Ensembles(dispatcher, key, shape)
+            return TwinEnsembles(dispatcher, key, shape, self.outer_p, self.inner_p, meter)
+        return Ensembles(dispatcher, key, shape, meter)
 
     def tuned(self, model: Model, inner: Settings, outer: Settings, changed: Collection[str]) -> Settings:
         """Carry what has ``changed`` in the user's settings over to the method's, and to its model."""

@@ -56,6 +56,7 @@ class Family(Model):
         self.p_bounds: tuple[float, float] = tuple(coordinates.inner_p(np.array(user_bounds)).tolist())
         self.integer_tau, self.max_lifting, self.block = first.integer_tau, first.max_lifting, first.block
         self.observable = [str(first.parameter), *coordinates.inner_x(self.x_labels)]
+        self.record_names = first.record_names
         self._members: dict[float, Model] = {}
         self._latest = first
 
@@ -86,7 +87,8 @@ class Family(Model):
         self._latest, x = model, self.coordinates.place(y)[1:].reshape(self.shape)
         where: Any = _Range((y[0], tuple(x) if self.shape else float(x)), self.user_bounds)
         inner = self.coordinates.model(model, where, x)
-        return inner, self.coordinates.ensembles(*parent.offshoot(inner), (len(y) - 1,) if self.shape else ())
+        shape = (len(y) - 1,) if self.shape else ()
+        return inner, self.coordinates.ensembles(*parent.offshoot(inner), shape, parent.meter)
 
     def place(self, y: Floats) -> str:
         """Name the p of ``y = (p, x_0, ...)``, for a message."""
@@ -100,6 +102,9 @@ class Family(Model):
     def adopt(self, state: Any) -> States:
         """Take a whole block of the first run's states."""
         return state
+
+    def read_records(self, states: States) -> Floats:
+        return self._latest.read_records(states)
 
     def replica_bytes(self) -> int:
         return self.first.replica_bytes()

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._ensembles.ensemble import Ensembles, Outcome, ancestors
+from .._estimation.spectrum import CERTAIN
 from .._methods.scaling import first_scale
 from .._methods.settings import Settings, first_knobs
-from .._methods.stability import CERTAIN
 from .._results.events import Steps
 from .._simulators.contract import flat, knob, periods, x_limits
 from .._simulators.copying import offspring

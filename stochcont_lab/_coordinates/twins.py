@@ -10,6 +10,7 @@ import numpy as np
 
 from .._ensembles.dispatch import Dispatcher
 from .._ensembles.ensemble import Ensembles, Outcome
+from .._ensembles.meter import Meter
 from .._results.events import Steps
 from .._simulators.copying import offspring
 from .._simulators.model import Floats, States
@@ -28,9 +29,15 @@ class TwinEnsembles(Ensembles):
     """
 
     def __init__(
-        self, dispatcher: Dispatcher, key: tuple[int, ...], shape: tuple[int, ...], outward: Map, inward: Map
+        self,
+        dispatcher: Dispatcher,
+        key: tuple[int, ...],
+        shape: tuple[int, ...],
+        outward: Map,
+        inward: Map,
+        meter: Meter | None,
     ) -> None:
-        super().__init__(dispatcher, key, shape)
+        super().__init__(dispatcher, key, shape, meter)
         self._outward, self._inward = outward, inward
         self._twins: tuple[States, States] | None = None
 

@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import closing
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._continuation import Continuation
-from .._engine.arguments import chosen
+from .._engine.arguments import checked_budget, chosen
 from .._engine.driver import Driver
+from .._ensembles.meter import Meter, OutOfBudget
 from .._files import PathLike, located
 from .._limits import numbers_in, one_of, real, whole
 from .._methods.settings import ADAPTABLE
 from .._progress import reported
+from .._results.cost import Cost, calls_in_words
 from .._results.events import Event, Point, Progress, Steps, StopReason
 from .._saving import Saving
 from .._simulators.contract import require_model, require_whole_p
 from .._simulators.model import Model, ModelError
+from . import sharing
 from .growing import MOST_BRANCHES, grown, reviewed
 from .keeping import document, saved_plan
 from .plan import SEARCH, Member, Plan, related
@@ -52,6 +57,8 @@ class Diagram(Results, Saving):
         Whether to follow the oscillation that is born at each Hopf point.
     checkpoint, resume
         As in `Continuation`, for one file that holds all branches.
+    budget
+        The most calls of the model's ``evolve``, for all branches and the search together. `tune` changes it.
     **options
         The other arguments of `Continuation`, for every branch.
     """
@@ -67,6 +74,7 @@ class Diagram(Results, Saving):
         cycles: bool = False,
         checkpoint: PathLike | None = None,
         resume: bool = False,
+        budget: int | None = None,
         **options: Any,
     ) -> None:
         first, *others = _starts(model, start)
@@ -77,6 +85,7 @@ class Diagram(Results, Saving):
         for one in (run, *(run.spawn(other, options.get("direction")) for other in others)):
             self._plan = self._plan.with_member(Member(one, self._plan.free_name()))
         self.depth, self.search, self.cycles = depth, search, cycles
+        self.tune(budget=budget)
         if one_of("resume", resume, (True, False)) and checkpoint is None:
             raise ValueError("resume=True goes on from a file, so it needs checkpoint=")
         if resume and checkpoint is not None and located(checkpoint).exists():
@@ -86,9 +95,11 @@ class Diagram(Results, Saving):
     def _begin(self, plan: Plan, identity: str = "") -> None:
         self._plan, self._identity = plan, identity or uuid.uuid4().hex
         self._changing = threading.RLock()
+        for driver in self._drivers():
+            self._limit(driver)
 
     def _resume(self, path: PathLike, first: Continuation, given: Mapping[str, Any]) -> None:
-        """Take up the diagram in a file. ``depth``, ``search`` and ``cycles`` stay as they were just given."""
+        """Take up the diagram in a file. ``depth``, ``search``, ``cycles`` and any ``budget`` stay as just given."""
         from .._storage import read
 
         if (file := read(path)).diagram is None:
@@ -98,9 +109,8 @@ class Diagram(Results, Saving):
             file.runs["runs/0"].require_beginning({name: v for name, v in arguments.items() if not callable(v)})
         schedules = {name: arguments[name] for name in ADAPTABLE if callable(arguments.get(name))}
         plan = saved_plan(file, first.model, schedules, dispatcher.workers, dispatcher.executor)
-        self._begin(
-            replace(plan, depth=self._plan.depth, search=self._plan.search, cycles=self._plan.cycles), file.identity
-        )
+        kept = ("depth", "search", "cycles", *(("budget", "shares") if self._plan.shares else ()))
+        self._begin(replace(plan, **{name: getattr(self._plan, name) for name in kept}), file.identity)
 
     @classmethod
     def _from_file(cls, file: SavedFile, *arguments: Any) -> Diagram:
@@ -125,10 +135,13 @@ class Diagram(Results, Saving):
         with self._changing:
             if (plan := rule(before := self._plan)) is before:
                 return
-            self._plan = replace(plan, revision=before.revision + 1)
-            drivers = self._drivers()
-            for driver in (*drivers, *(member.driver for member in before.members.values())):
+            drivers = [member.driver for member in plan.members.values()]
+            gone = [member.driver for member in before.members.values() if member.driver not in drivers]
+            other_cost = sum((driver.cost for driver in gone), plan.other_cost)
+            self._plan = replace(plan, revision=before.revision + 1, other_cost=other_cost)
+            for driver in (*drivers, *gone):
                 self._watch(driver, driver in drivers)
+                self._limit(driver, driver in drivers)
         if self._checkpoint:
             self._checkpoint.write()
 
@@ -154,7 +167,50 @@ class Diagram(Results, Saving):
     @property
     def complete(self) -> bool:
         """Whether `events` has nothing left to do."""
-        return self._due({}) is None and grown(self._plan) is None and self._search_due() is None
+        ways = self._due({}), grown(self._plan), self._search_due(), sharing.next_topped_up(self._plan)
+        return all(way is None for way in ways)
+
+    @property
+    def cost(self) -> Cost:
+        """What all branches and the search have spent, including branches that were dropped or removed."""
+        return sharing.cost(self._plan)
+
+    @property
+    def budget(self) -> int | None:
+        """The most calls for the whole diagram, or None. `tune` changes it."""
+        return self._plan.budget
+
+    def tune(self, *, budget: int | None) -> None:
+        """Set the most calls for the whole diagram since its start, or None for no limit.
+
+        Branches that had stopped as ``"budget"`` then go on at the next `run`. Other settings are tuned on `runs`.
+        """
+        if (budget := checked_budget(budget)) != self.budget:
+            self._change(lambda plan: replace(plan, budget=budget, shares=True))
+            if (active := self._plan.active) is not None and self._plan.members[active].run.branch.stop_reason is None:
+                self._give_share(active)
+
+    def _limit(self, driver: Driver, limited: bool = True) -> None:
+        """Hold ``driver`` to this diagram's budget, or no longer. A run may be in other diagrams too."""
+        if limited and self.budget is not None:
+            driver.shared_budgets[id(self)] = self._calls_left
+        else:
+            driver.shared_budgets.pop(id(self), None)
+
+    def _calls_left(self) -> float:
+        return sharing.calls_left(self._plan)
+
+    def _calls_in_words(self) -> str:
+        return calls_in_words(self.cost, self.budget)
+
+    def _give_share(self, number: int) -> None:
+        run = self._plan.members[number].run
+        if (share := sharing.share(self._plan, number)) != run.settings.budget or run.branch.stop_reason == "budget":
+            run.tune(budget=share)
+
+    def _charge_search(self, cost: Cost) -> None:
+        with self._changing:
+            self._plan = replace(self._plan, other_cost=self._plan.other_cost + cost)
 
     @property
     def model(self) -> Model:
@@ -267,6 +323,9 @@ class Diagram(Results, Saving):
                     errors[number] = error
             elif grown(self._plan):
                 self._change(lambda plan: grown(plan) or plan)
+            elif (number := sharing.next_topped_up(self._plan)) is not None:
+                self._give_share(number)
+                self._change(lambda plan: replace(plan, active=number))
             elif due := self._search_due():
                 yield from self._search(*due)
             else:
@@ -286,6 +345,9 @@ class Diagram(Results, Saving):
 
     def _follow(self, number: int) -> Steps[None]:
         member = self._plan.members[number]
+        # A branch that is taken up again after a pause keeps the share that it has planned with.
+        if self._plan.active != number or (self._plan.shares and not member.driver.cost.calls):
+            self._give_share(number)
         self._change(lambda plan: replace(plan.changed(number, name=member.name or plan.free_name()), active=number))
         for event in member.run.events(progress=True):
             yield event
@@ -306,14 +368,19 @@ class Diagram(Results, Saving):
     def _search_due(self) -> tuple[float, int] | None:
         """Return the next value of p to search, and the member that lends its settings."""
         plan = self._plan
-        p = next((p for p in plan.search if f"search {p!r}" not in plan.tried), None)
+        # A search would take the missing part of a branch that has stopped at its budget for a new one.
+        p = None if plan.search_halt in plan.tried or sharing.stopped(plan) else plan.next_search()
         first = next((n for n, member in plan.members.items() if member.steady and member.driver.record.nodes), None)
         return None if p is None or first is None else (p, first)
 
     def _search(self, p: float, first: int) -> Steps[None]:
-        plan = self._plan
+        plan, meter = self._plan, Meter(lambda _: self._calls_left(), self._charge_search)
+        steps = search([plan.members[first].run, *(m.run for m in plan.kin(first).values())], p, meter)
         try:
-            runs = yield from search([plan.members[first].run, *(m.run for m in plan.kin(first).values())], p)
+            runs = yield from _timed(steps, self._charge_search)
+        except OutOfBudget:
+            self._change(lambda plan: replace(plan, tried=plan.tried | {plan.search_halt}))
+            return
         except ModelError as error:
             runs, note = [], f"The search for other states at {self.model.parameter} = {p:.5g} failed: {error}."
             self._change(lambda plan: plan.noting(note))
@@ -329,7 +396,7 @@ class Diagram(Results, Saving):
         """Go on to the end, reporting progress unless ``progress`` is false, and return the diagram."""
         events = self.events(progress=True)
         if progress:
-            events = reported(events, self.model.parameter, self._fraction, self._ending)
+            events = reported(events, self.model.parameter, self._fraction, self._ending, self._calls_in_words)
         for _ in events:
             pass
         return self
@@ -339,6 +406,20 @@ class Diagram(Results, Saving):
 
     def _ending(self) -> StopReason:
         return StopReason("done", " ".join([f"{len(self.runs)} branches.", *self.notes]))
+
+
+def _timed(steps: Steps[list[Continuation]], report: Callable[[Cost], None]) -> Steps[list[Continuation]]:
+    """Pass on ``steps``, and report the seconds for which they work."""
+    with closing(steps):
+        while True:
+            began = time.monotonic()
+            try:
+                event = next(steps)
+            except StopIteration as end:
+                return end.value
+            finally:
+                report(Cost(seconds=time.monotonic() - began))
+            yield event
 
 
 def _starts(model: Model, start: Any) -> list[Any]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._continuation import Continuation
 from .._engine.journal import Intervention
-from .._methods.geometry import unit
+from .._estimation.geometry import unit
 from .._results.events import SpecialPoint, StopReason
 from .._simulators.contract import x_limits
 from .overlap import Overlap, outline, overlap
@@ -23,10 +23,10 @@ _BESIDE = 8  # points of the parent on either side of a branch point
 
 def grown(plan: Plan) -> Plan | None:
     """Take the next way on that has not been tried, if there is one."""
-    for key, number, special, side in _ways(plan):
-        if key in plan.tried:
+    for names, number, special, side in _ways(plan):
+        if plan.tried.intersection(names):
             continue
-        parent, plan = plan.members[number], replace(plan, tried=plan.tried | {key})
+        parent, plan = plan.members[number], replace(plan, tried=plan.tried.union(names))
         if len(plan.members) >= MOST_BRANCHES:
             return plan.noting(f"The diagram has {MOST_BRANCHES} branches, so no more are begun. Try a smaller depth.")
         if special is None:
@@ -39,22 +39,33 @@ def grown(plan: Plan) -> Plan | None:
     return None
 
 
-def _ways(plan: Plan) -> Iterator[tuple[str, int, SpecialPoint | None, int]]:
-    """Yield a name for each way on, the member that it leaves, and the special point and side if it is a switch."""
+def lacks_other_way(plan: Plan, number: int) -> bool:
+    """Whether a member leaves a start from which the other direction is still to be followed."""
+    member = plan.members[number]
+    driver, settings = member.driver, member.run.settings
+    has_room = settings.heading is not None or settings.start[0] != settings.bounds[settings.direction < 0]
+    is_open = driver.stop_reason(driver.record) != "closed loop" and not plan.other_way(number)
+    return member.how in (START, SEARCH) and member.steady and has_room and is_open
+
+
+def _ways(plan: Plan) -> Iterator[tuple[tuple[str, ...], int, SpecialPoint | None, int]]:
+    """Yield the names of each way on, the member that it leaves, and the special point and side if it is a switch.
+
+    A special point is named by its p and also by the point that revealed it, since its p may be amended later.
+    """
     for number, member in plan.members.items():
-        branch, settings = member.run.branch, member.run.settings
-        has_room = settings.heading or settings.start[0] != settings.bounds[settings.direction < 0]
-        is_open = len(branch) and branch.stop_reason != "closed loop" and not plan.other_way(number)
-        if member.how in (START, SEARCH) and member.steady and has_room and is_open:
-            yield f"{number} other way", number, None, 0
+        if member.driver.record.nodes and lacks_other_way(plan, number):
+            yield (f"{number} other way",), number, None, 0
     for number, specials in sorted(special_points(plan).items(), key=lambda item: plan.members[item[0]].depth):
         member = plan.members[number]
-        for special in specials if member.steady else ():
+        for i, special in enumerate(specials if member.steady else ()):
+            ordinal = sum(other.found_at == special.found_at for other in specials[:i])
+            names = repr(special.p), f"at point {special.found_at}/{ordinal}"
             if special.kind == "branch" and member.depth < plan.depth:
                 for side in (side for side in (1, -1) if _has_room(member, special, side)):
-                    yield f"{number} switch {special.p!r} {side:+d}", number, special, side
+                    yield tuple(f"{number} switch {name} {side:+d}" for name in names), number, special, side
             elif special.kind == "hopf" and plan.cycles:
-                yield f"{number} cycle {special.p!r}", number, special, 1
+                yield tuple(f"{number} cycle {name}" for name in names), number, special, 1
 
 
 def _has_room(member: Member, special: SpecialPoint, side: int) -> bool:
@@ -82,7 +93,7 @@ def reviewed(plan: Plan, number: int) -> tuple[Plan, StopReason | None]:
     """Judge a member by its last points. Return the plan, without it if it found nothing new, and why to stop it."""
     member, kin = plan.members[number], plan.kin(number)
     outlines = {key: outline(other.driver) for key, other in kin.items()}
-    met, ended = overlap(number, outlines), member.run.branch.stop_reason is not None
+    met, ended = overlap(number, outlines), member.run.branch.stop_reason not in (None, "budget")
     own_points = len(outlines[number].y) - (member.how == OTHER_WAY)
     if member.on_trial and member.how == SEARCH and ended and not own_points:
         return plan.without(number), None  # what the search took for a state was an oscillation, or still drifting

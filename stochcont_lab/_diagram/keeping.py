@@ -26,8 +26,9 @@ def document(identity: str, plan: Plan, finished: bool) -> Document:
         for number, member in plan.members.items()
     ]
     description = {name: value for name, value in vars(plan).items() if name != "members"}
+    description |= {"tried": sorted(plan.tried), "branches": branches, "other_cost": vars(plan.other_cost)}
     runs = {_group(number): (member.driver, member.driver.record) for number, member in plan.members.items()}
-    return Document(identity, runs, finished, description | {"tried": sorted(plan.tried), "branches": branches})
+    return Document(identity, runs, finished, description)
 
 
 def _group(number: int) -> str:
@@ -59,6 +60,8 @@ def saved_plan(
 
 def _described(file: SavedFile) -> tuple[Plan, dict[int, int]]:
     """Return the plan, whose runs have stand-ins for their code, and for each member the number of its model."""
+    from .._storage.description import saved_cost
+
     saved = file.diagram or {}
 
     def number(name: str, value: Any) -> int | None:
@@ -90,6 +93,9 @@ def _described(file: SavedFile) -> tuple[Plan, dict[int, int]]:
         tuple(map(str, saved["notes"])),
         count=whole("count", saved["count"], max(members) + 1),
         revision=whole("revision", saved["revision"], 0),
+        budget=number("budget", saved.get("budget")),
+        shares=bool(saved.get("shares")),
+        other_cost=saved_cost(saved.get("other_cost")),
     )
     return replace(plan, active=one_of("active branch", saved["active"], [None, *members])), kinds
 

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.driver import Driver
+from .._estimation.spectrum import CERTAIN
 from .._methods.node import Node
-from .._methods.stability import CERTAIN
 from .._results.events import SpecialPoint
 from .._simulators.contract import periods
 from .._simulators.model import Floats

@@ -11,6 +11,7 @@ import numpy as np
 from .._continuation import Continuation
 from .._engine.driver import Driver
 from .._methods.node import Node
+from .._results.cost import Cost
 from .._results.events import SpecialPoint
 from .overlap import same_special
 
@@ -69,6 +70,10 @@ class Plan:
         The member that is being worked on.
     count, revision
         How many members there have been, and how many changes.
+    budget, shares
+        As in `Diagram`; and whether it has ever had one, so that the budgets of its runs are shares of that.
+    other_cost
+        What was spent on searches, and on runs that are no longer members.
     """
 
     members: Mapping[int, Member] = field(default_factory=dict)
@@ -80,6 +85,9 @@ class Plan:
     active: int | None = None
     count: int = 0
     revision: int = 0
+    budget: int | None = None
+    shares: bool = False
+    other_cost: Cost = field(default_factory=Cost)
 
     def with_member(self, member: Member) -> Plan:
         return replace(self, members={**self.members, self.count: member}, count=self.count + 1)
@@ -107,6 +115,15 @@ class Plan:
             return id(driver.model), driver.method.subject, driver.initial.log_p, np.shape(driver.initial.start[1])
 
         return {key: member for key, member in self.members.items() if kind(member) == kind(self.members[number])}
+
+    def next_search(self) -> float | None:
+        """Return the first value of p that has yet to be searched."""
+        return next((p for p in self.search if f"search {p!r}" not in self.tried), None)
+
+    @property
+    def search_halt(self) -> str:
+        """The name in ``tried`` which says that the present budget was not enough for the searches."""
+        return f"search within {self.budget}"
 
     def other_way(self, number: int) -> Member | None:
         return next((m for m in self.members.values() if (m.parent, m.how) == (number, OTHER_WAY)), None)

@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from .._continuation import Continuation
 from .._engine.driver import Driver
 from .._ensembles.ensemble import Ensembles, Outcome, key_of
-from .._methods.stability import CERTAIN
+from .._ensembles.meter import Meter
+from .._estimation.spectrum import CERTAIN
 from .._results.events import Steps
 from .._simulators.contract import knob, paired, x_limits
 from .._simulators.copying import offspring
@@ -30,7 +31,7 @@ _MOST_NEW = 8  # states at one p; more are a continuum, such as a pattern that c
 _STREAM = (2**32 - 1, 1)  # stands for a place in the keys of its random streams, and is no point's
 
 
-def search(runs: Sequence[Continuation], p: float) -> Steps[list[Continuation]]:
+def search(runs: Sequence[Continuation], p: float, meter: Meter) -> Steps[list[Continuation]]:
     """Return a run from each state at ``p`` that none of ``runs`` has. The first has points, and lends settings."""
     first, known = runs[0], [outline(run._driver) for run in runs]
     driver, record = first._driver, first._driver.record
@@ -38,7 +39,7 @@ def search(runs: Sequence[Continuation], p: float) -> Steps[list[Continuation]]:
     model = coordinates.model(driver.model, record.settings, record.shown[near].point.x)
     inner, scale = coordinates.settings(record.settings), record.nodes[-1].scale
     key = (*key_of(driver.initial.seed), *_STREAM, int(np.float64(p).view(np.uint64)))
-    ensembles = coordinates.ensembles(driver.dispatcher.for_model(model), key, np.shape(inner.start[1]))
+    ensembles = coordinates.ensembles(driver.dispatcher.for_model(model), key, np.shape(inner.start[1]), meter)
     y = np.append(coordinates.inner_p(p), record.nodes[near].y[1:])
     tau = knob(model, "tau", _relaxation_time(driver))
 

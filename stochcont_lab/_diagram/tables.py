@@ -60,9 +60,18 @@ class Results:
         """What the diagram could not do, a sentence or two each: branches that failed, and switches not made."""
         plan = self._plan
         reasons = ((member.name, member.run.branch.stop_reason) for member in plan.members.values())
-        failed = (
-            f"{name} stopped early ({why.name}). {why.advice}" for name, why in reasons if why and why not in COMPLETE
-        )
+        early = {name: why for name, why in reasons if why and why not in COMPLETE}
+        short = [name for name, why in early.items() if why == "budget" and plan.budget is not None]
+        failed = [
+            f"{name} stopped early ({why.name}). {why.advice}" for name, why in early.items() if name not in short
+        ]
+        if plan.next_search() is not None and (short or plan.search_halt in plan.tried):
+            short.append("the search for other states")
+        if short:
+            failed.append(
+                f"The budget of {plan.budget:,} calls was not enough for {', '.join(short)}. "
+                "To go on, raise the total with diagram.tune(budget=...)."
+            )
         return (*failed, *plan.notes)
 
     def to_csv(self, path: PathLike) -> None:

@@ -28,7 +28,7 @@ from .._simulators.model import Model
 TUNABLE = (
     *ADAPTABLE,
     *("ds", "adapt", "n_fit", "lifting", "tol", "theta_target"),
-    *("tau_min", "tau_max", "M_min", "M_max", "max_points", "bounds"),
+    *("tau_min", "tau_max", "M_min", "M_max", "max_points", "bounds", "budget"),
 )
 _DECADES = 300  # the ratio of the bounds from which one linear step would pass over the first decade whole
 _ROUNDING = 1e-12  # relative; what thousands of additions leave
@@ -67,7 +67,7 @@ def resolve(model: Model, given: Mapping[str, Any]) -> Settings:
         "conserve": True,
     }
     own = METHODS[method].defaults(fallback | {"first_tau": first_tau})
-    values = dict.fromkeys(("tol", "scale", "heading", "x_size")) | fallback | dict(own) | values
+    values = dict.fromkeys(("tol", "scale", "heading", "x_size", "budget")) | fallback | dict(own) | values
     values |= {"start": start, "bounds": bounds, "method": method, "adapt": adapt}
     if "scale" not in stated and values["scale"] and values["log_p"] and bounds[0] > 0:
         values["scale"] = values["scale"][0] / math.sqrt(bounds[0] * bounds[1]), values["scale"][1]
@@ -125,6 +125,7 @@ def _checked(model: Model, s: Settings) -> Settings:
         M_max=whole("M_max", s.M_max),
         ds=positive("ds", s.ds),
         max_points=whole("max_points", s.max_points),
+        budget=checked_budget(s.budget),
         tol=None if s.tol is None else _per_component("tol", s.tol, s.components, positive),
         x_size=None if s.x_size is None else _per_component("x_size", s.x_size, s.components, positive),
         scale=_optional_pair("scale", s.scale, s.components, positive),
@@ -136,6 +137,10 @@ def _checked(model: Model, s: Settings) -> Settings:
     )
     _require_consistent(model, s)
     return s
+
+
+def checked_budget(budget: Any) -> int | None:
+    return None if budget is None else whole("budget", budget, 0)
 
 
 def _require_consistent(model: Model, s: Settings) -> None:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import itertools
+import math
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -14,6 +16,7 @@ import numpy as np
 from .._coordinates import BrokenLawError, Coordinates, survey, wound_up
 from .._ensembles.dispatch import Dispatcher
 from .._ensembles.ensemble import Ensembles, ancestors, key_of
+from .._ensembles.meter import Meter, OutOfBudget
 from .._limits import footprint, memory_budget, whole
 from .._methods.interface import Method
 from .._methods.node import Node
@@ -21,6 +24,7 @@ from .._methods.scaling import first_scale
 from .._methods.settings import ADAPTABLE, Knobs, Settings, first_knobs, turned
 from .._methods.table import METHODS
 from .._methods.work import Work
+from .._results.cost import Cost
 from .._results.events import Event, Fit, Progress, Steps, StopReason
 from .._simulators.fingerprint import fingerprint
 from .._simulators.missing import MissingModel, NotSavedError
@@ -59,6 +63,9 @@ class Record:
         How many events of the point in progress have been handed out, and its τ, M, σ and ds at the last.
     outbox
         The events of the last point that have not.
+    spent
+        The calls that count as made before the point in progress, from which a method plans. Unlike `Driver.cost`, it
+        is the same in a replay, and however often the run was interrupted.
     """
 
     opening: Settings
@@ -72,6 +79,7 @@ class Record:
     knobs: Knobs | None = None
     outbox: tuple[Event, ...] = ()
     shown: tuple[Node, ...] = ()
+    spent: int = 0
 
     @property
     def place(self) -> tuple[int, int]:
@@ -81,12 +89,22 @@ class Record:
 
 @dataclass
 class _Attempt:
-    """The work on one point, or else the survey before the first. ``seen`` counts its events, apart from progress."""
+    """The work on one point, on the survey before the first, or on a refinement.
+
+    Attributes
+    ----------
+    seen
+        Counts its events, apart from progress.
+    refining
+        For a refinement, the journal with which it began.
+    """
 
     place: tuple[int, int]
     work: Work | None
     steps: Steps[tuple[Node, States] | StopReason | Coordinates]
+    meter: Meter
     seen: int = 0
+    refining: Journal | None = None
 
 
 class Driver:
@@ -102,6 +120,10 @@ class Driver:
         Those in which the method works, and whether the trials that complete them have been made.
     on_point
         By their owners, what is called after each point is stored and before it is handed out; again, if one raises.
+    cost
+        All that the run has spent, up to this moment.
+    shared_budgets
+        By their owners, what returns the calls that are left in each budget that the run shares with others.
     """
 
     def __init__(
@@ -118,6 +140,8 @@ class Driver:
         self.identity, self.first_code = uuid.uuid4().hex, fingerprint(model)
         self.coordinates, self.surveyed = Coordinates(initial.log_p), False
         self.on_point: dict[int, Callable[[], None]] = {}
+        self.cost = Cost()
+        self.shared_budgets: dict[int, Callable[[], float]] = {}
         self._unreported = False
         self._attempt: _Attempt | None = None
         self._swapping = threading.RLock()  # held for an instant, to change the record
@@ -212,24 +236,48 @@ class Driver:
         with self._swapping:
             self.record = self._rewound(_scripted(self.record, ()), n)
 
-    def _rewound(self, record: Record, n: int, afresh: bool = False) -> Record:
+    def refine(self, k: int, tol: float) -> None:
+        """Abandon the point in progress, and narrow the special point ``k``. A run that has ended stays so."""
+        with self._driving:
+            with self._swapping:
+                before, entry = self.record, Intervention(len(self.record.nodes), refine=(k, tol))
+                record = self._rewound(before, 0) if before.journal.tick else before
+                self.record = replace(_scripted(record, (entry,)), failure=before.failure)
+            try:
+                attempt = self._attempt = self._begin()
+                while attempt and self._attempt is attempt:
+                    self._pull(attempt)
+            finally:
+                with self._swapping:
+                    self.record, self._attempt = _scripted(self.record, ()), None
+            self._report()
+
+    def _report(self) -> None:
+        if self._unreported:
+            for call in list(self.on_point.values()):
+                call()
+            self._unreported = False
+
+    def _rewound(self, record: Record, n: int, afresh: bool = False, abandoned: int | None = None) -> Record:
+        if abandoned is None:
+            abandoned = 0 if record.settings.budget is None else max(self.cost.calls - record.spent, 0)
         keep = len(record.nodes) - n
         afresh = afresh or (keep >= 0 and keep not in record.histories and self._states_kept(record.settings) > 0)
-        journal = record.journal.rewind(n, afresh)
+        journal = record.journal.rewind(n, afresh, abandoned)
         histories = {k: past for k, past in record.histories.items() if k < keep or k == 0}
         histories[keep] = () if afresh else record.histories.get(keep, ())
         outbox = () if n else record.outbox
         nodes, shown = record.nodes[:keep], record.shown[:keep]
-        return Record(record.opening, record.settings, journal, nodes, histories, outbox=outbox, shown=shown)
+        spent = record.spent + abandoned
+        return Record(
+            record.opening, record.settings, journal, nodes, histories, outbox=outbox, shown=shown, spent=spent
+        )
 
     def next_event(self) -> Event | None:
         """Work until there is an event, and return it; or None at the end."""
         with self._driving:
             while True:
-                if self._unreported:
-                    for call in list(self.on_point.values()):
-                        call()
-                    self._unreported = False
+                self._report()
                 with self._swapping:
                     if outbox := self.record.outbox:
                         self.record = replace(self.record, outbox=outbox[1:])
@@ -244,7 +292,10 @@ class Driver:
     def _begin(self) -> _Attempt | None:
         record = self.record
         while (entry := (record := self._noted(record, record.journal.follow_script(0))).journal.due(0)) is not None:
-            record = self._rewound(_scripted(record, record.journal.script[1:]), entry.rewind or 0, entry.afresh)
+            if entry.refine:
+                return self._begin_refining(record, *entry.refine)
+            record = _scripted(record, record.journal.script[1:])
+            record = self._rewound(record, entry.rewind or 0, entry.afresh, entry.abandoned)
         if record.failure == "model error":
             record = replace(record, failure=None)
         if self.stop_reason(record) is not None:
@@ -255,24 +306,53 @@ class Driver:
         require_ensembles_fit(self.model, record.settings)  # a loaded run may come from a larger machine
         if self._lacks_states(record):
             record = self._rewound(record, 0, afresh=True)
+        meter = Meter(self._allowance, self._charge, record.spent)
         if not self.surveyed and not record.nodes:
             self.record, key = record, (*key_of(self.initial.seed), *_SURVEY)
-            ensembles = Ensembles(self.dispatcher, key, np.shape(self.initial.start[1]))
-            return _Attempt(record.place, None, survey(self.model, record.settings, self.given or (), ensembles))
-        work = self._work(record)
+            ensembles = Ensembles(self.dispatcher, key, np.shape(self.initial.start[1]), meter)
+            return _Attempt(record.place, None, survey(self.model, record.settings, self.given or (), ensembles), meter)
+        work = self._work(record, meter)
         self.record = replace(record, journal=record.journal.reach(0), interrupted=False)
-        return _Attempt(record.place, work, self.method.next_point(work, advance))
+        return _Attempt(record.place, work, self.method.next_point(work, advance), meter)
 
-    def _work(self, record: Record) -> Work:
+    def _begin_refining(self, record: Record, k: int, tol: float) -> _Attempt:
+        if isinstance(self.model, MissingModel):
+            self.model.refuse()
+        specials = [special for node in record.shown for special in node.specials]
+        if k >= len(specials):
+            raise IndexError(f"there is no special point {k} to refine: the branch has {len(specials)}")
+        low, high = self.coordinates.inner_p(np.array([specials[k].p, specials[k].p + tol]))
+        self.record, meter = record, Meter(self._allowance, self._charge, record.spent)
+        work = self._work(replace(record, opening=record.settings), meter, listening=False)
+        return _Attempt(record.place, work, self.method.refine(work, k, high - low), meter, refining=record.journal)
+
+    def _allowance(self, position: int) -> float:
+        """Return how many calls may still be made. A budget that is tuned holds at once, not from the next cloud."""
+        budget = self.record.settings.budget
+        own = math.inf if budget is None else budget - max(position, self.cost.calls)
+        return min([own, *(left() for left in list(self.shared_budgets.values()))])
+
+    def _charge(self, cost: Cost) -> None:
+        with self._swapping:
+            self.cost += cost
+
+    def _out_of_budget(self, error: OutOfBudget) -> StopReason:
+        if self.shared_budgets:
+            whose, how = "The branch has used up its share of the diagram's budget", "diagram.tune(budget=...)"
+        else:
+            whose, how = f"The run has made {self.cost.calls:,} calls, which uses up its budget", "tune(budget=...)"
+        return StopReason("budget", f"{whose}: {error}. To go on, raise the total with {how}.")
+
+    def _work(self, record: Record, meter: Meter, listening: bool = True) -> Work:
         """Return the working state for the next point. All that it holds is in the method's coordinates."""
         coordinates, outer, ticks = self.coordinates, record.opening, itertools.count()
         model = coordinates.model(self.model, outer, record.shown[-1].point.x if record.shown else None)
         settings, key = coordinates.settings(outer), (*key_of(self.initial.seed), *record.place)
-        ensembles = coordinates.ensembles(self.dispatcher.for_model(model), key, np.shape(settings.start[1]))
+        ensembles = coordinates.ensembles(self.dispatcher.for_model(model), key, np.shape(settings.start[1]), meter)
 
         def tunings(inner: Settings) -> tuple[Settings, Mapping[str, Any]]:
             nonlocal outer
-            outer, changed = self._read(outer, record.place, next(ticks))
+            outer, changed = self._read(outer, record.place, next(ticks)) if listening else (outer, {})
             return coordinates.tuned(model, inner, outer, changed) if changed else inner, changed
 
         history = record.histories.get(len(record.nodes), ())
@@ -297,12 +377,18 @@ class Driver:
     def _pull(self, attempt: _Attempt) -> Event | None:
         """Work on to the next event, and return it unless it was handed out before or a rewind has voided it."""
         # The inner handler is covered too: a generator that has ended must never be pulled again.
+        began = time.monotonic()
         try:
             try:
                 event = next(attempt.steps)
             except StopIteration as end:
                 self._end(attempt, end.value)
                 return None
+            except OutOfBudget as error:
+                self._end(attempt, self._out_of_budget(error))
+                return None
+            finally:
+                self._charge(Cost(seconds=time.monotonic() - began))
             with self._swapping:
                 if attempt.place != self.record.place:
                     return None
@@ -318,7 +404,7 @@ class Driver:
                     # The first point has found the time scale, on which the survey's laws do not last.
                     self.coordinates, self.record = (
                         replace(self.coordinates, laws=None),
-                        replace(self.record, emitted=0),
+                        replace(self.record, emitted=0, spent=attempt.meter.position),
                     )
                     return None
                 if attempt.place == self.record.place:
@@ -338,10 +424,13 @@ class Driver:
             if result is None or attempt.place != self.record.place:
                 return
             if isinstance(result, Coordinates):
+                self.record = replace(self.record, spent=attempt.meter.position)
                 self.coordinates, self.surveyed = result, True
                 return
             self._unreported = True
-            if isinstance(result, StopReason):
+            if attempt.refining and attempt.work:
+                self.record = self._refined(self.record, attempt.work, len(attempt.refining.open), result)
+            elif isinstance(result, StopReason):
                 self.record = replace(self.record, failure=result)
             elif attempt.work:
                 self.record = self._with_point(self.record, attempt.work, *result)
@@ -355,11 +444,29 @@ class Driver:
         histories = {k: past for k, past in record.histories.items() if k >= count - kept or k == 0}
         journal = record.journal.accept()
         opening = folded(self.model, record.opening, journal.closed[len(record.journal.closed) :])
-        nodes, shown = (*record.nodes, node), record.shown + self.shown([node], journal)
+        nodes, shown = (*work.nodes, node), self._amended(record, work.nodes) + self.shown([node], journal)
         outbox: tuple[Event, ...] = (shown[-1].point, *shown[-1].specials)
-        return Record(
-            opening, record.settings, journal, nodes, histories | {count: history}, outbox=outbox, shown=shown
-        )
+        histories, spent = histories | {count: history}, work.ensembles.meter.position
+        return Record(opening, record.settings, journal, nodes, histories, outbox=outbox, shown=shown, spent=spent)
+
+    def _refined(self, record: Record, work: Work, read: int, result: tuple[Node, States] | StopReason) -> Record:
+        """Store a refinement that had ``read`` open tunings. One that ran out of budget changes no point."""
+        journal = record.journal.refined(read)
+        opening = folded(self.model, record.opening, record.journal.open[:read])
+        spent = work.ensembles.meter.position
+        record = replace(record, journal=journal, opening=opening, spent=spent, emitted=0, knobs=None)
+        if isinstance(result, StopReason):
+            return record
+        nodes, histories = (*work.nodes, result[0]), {**record.histories, len(record.nodes): (result[1],)}
+        return replace(record, nodes=nodes, shown=self._amended(record, nodes), histories=histories)
+
+    def _amended(self, record: Record, nodes: Iterable[Node]) -> tuple[Node, ...]:
+        """Map the record's ``nodes`` anew where a method has amended them.
+
+        The others stay the same objects, which views and files go by.
+        """
+        both = zip(nodes, record.nodes, record.shown, strict=True)
+        return tuple(mapped if now is before else self.shown([now], record.journal)[0] for now, before, mapped in both)
 
 
 def _scripted(record: Record, script: tuple[Intervention, ...]) -> Record:

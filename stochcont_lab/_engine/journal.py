@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import whole
+from .._limits import positive, whole
 from .._methods.settings import Settings
 from .._simulators.model import Model
 from .arguments import tuned
@@ -16,7 +16,7 @@ from .arguments import tuned
 
 @dataclass(frozen=True)
 class Intervention:
-    """One call of ``tune`` or ``rewind``.
+    """One call of ``tune``, ``rewind`` or ``refine``.
 
     Attributes
     ----------
@@ -30,6 +30,11 @@ class Intervention:
         The number of points dropped, or None for ``tune``.
     afresh
         Whether the microstates were gone after the rewind, so that the run lifted afresh.
+    abandoned
+        For a rewind under a budget, the calls that had gone into points which were never finished. A replay does not
+        make them again, but counts them as spent, so that it plans as its original did.
+    refine
+        The arguments ``(k, tol)`` of ``refine``. It gives the next point new random numbers, so ``rewind`` is 0.
     """
 
     point: int
@@ -37,20 +42,27 @@ class Intervention:
     tick: int = 0
     rewind: int | None = None
     afresh: bool = False
+    abandoned: int = 0
+    refine: tuple[int, float] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "changes", {name: _plain(value) for name, value in dict(self.changes).items()})
         object.__setattr__(self, "afresh", bool(self.afresh))
-        for name in ("point", "tick", *(() if self.rewind is None else ("rewind",))):
+        for name in ("point", "tick", "abandoned", *(() if self.rewind is None else ("rewind",))):
             object.__setattr__(self, name, whole(name, getattr(self, name), 0))
+        if self.refine is not None:
+            k, tol = self.refine
+            object.__setattr__(self, "refine", (whole("k", k, 0), positive("tol", tol)))
+            object.__setattr__(self, "rewind", 0)
         if self.rewind is not None and self.changes:
             raise ValueError("an intervention either tunes or rewinds, not both")
         if (self.rewind or 0) > self.point:
             raise ValueError(f"cannot rewind {self.rewind} points: the run has {self.point}")
 
     def __repr__(self) -> str:
-        given = [f"{name}={value!r}" for name in ("changes", "tick", "afresh") if (value := getattr(self, name))]
-        rewind = [] if self.rewind is None else [f"rewind={self.rewind}"]
+        optional = ("changes", "tick", "afresh", "abandoned", "refine")
+        given = [f"{name}={value!r}" for name in optional if (value := getattr(self, name))]
+        rewind = [] if self.rewind is None or self.refine else [f"rewind={self.rewind}"]
         return f"Intervention({', '.join([f'point={self.point}', *rewind, *given])})"
 
 
@@ -123,10 +135,15 @@ class Journal:
         read = [entry for entry in self.open if entry.tick < self.tick]
         return self._begin(self.point + 1, read, self.open[len(read) :])
 
-    def rewind(self, n: int, afresh: bool) -> Journal:
+    def rewind(self, n: int, afresh: bool, abandoned: int = 0) -> Journal:
         """Abandon the point in progress and ``n`` before it. Its tunings pass to the point that is next."""
-        entry = Intervention(self.point, rewind=n, afresh=afresh)
+        entry = Intervention(self.point, rewind=n, afresh=afresh, abandoned=abandoned)
         return replace(self._begin(self.point - n, [entry], self.open), rewinds=self.rewinds + 1)
+
+    def refined(self, read: int) -> Journal:
+        """Close the refinement that heads the script, which was made with the first ``read`` of the open tunings."""
+        journal = self._begin(self.point, [*self.open[:read], self.script[0]], self.open[read:])
+        return replace(journal, script=self.script[1:], rewinds=self.rewinds + 1)
 
     def _begin(self, point: int, closing: list[Intervention], carried: Iterable[Intervention]) -> Journal:
         opening = tuple(replace(entry, point=point, tick=0) for entry in carried)

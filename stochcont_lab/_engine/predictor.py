@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._methods.geometry import length, unit
+from .._estimation.geometry import length, unit
 from .._methods.interface import Method
 from .._methods.outcomes import Aim
 from .._methods.settings import Settings

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._ensembles.jobs import BlowUp
-from .._methods.geometry import length
+from .._estimation.geometry import length
 from .._methods.guards import closes_loop, off_heading
 from .._methods.interface import Method
 from .._methods.node import Node
@@ -41,11 +41,11 @@ def advance(method: Method, work: Work) -> Steps[tuple[Node, States] | StopReaso
         knobs, memory = work.knobs, work.memory
         aim, found = yield from _correct(method, work, aim)
         if isinstance(found, Estimate):
-            return _accept(method, work, aim, found)
+            return (yield from _accept(method, work, aim, found))
         stop = found.stop or stop
         if found.blind is not None and _blind_run(work.nodes) < MAX_BLIND and not aim.limit:
             fallback = fallback or (aim, found.blind, work.knobs)
-        if aim.tangent is None:
+        if aim.tangent is None or found.final:
             break
         yield from method.retreat(work, knobs, memory)
         tried_limit |= bool(aim.limit)
@@ -61,7 +61,7 @@ def advance(method: Method, work: Work) -> Steps[tuple[Node, States] | StopReaso
     if fallback:
         aim, estimate, knobs = fallback
         work.knobs = replace(work.knobs, **{name: getattr(knobs, name) for name in (*work.settings.adapt, "ds")})
-        return _accept(method, work, aim, estimate)
+        return (yield from _accept(method, work, aim, estimate))
     assert isinstance(found, Miss)
     if found.error is not None:
         raise found.error
@@ -106,13 +106,15 @@ def _blind_run(nodes: Sequence[Node]) -> int:
     return next((i for i, node in enumerate(reversed(nodes)) if node.point.status != "blind"), len(nodes))
 
 
-def _accept(method: Method, work: Work, aim: Aim, found: Estimate) -> tuple[Node, States]:
+def _accept(method: Method, work: Work, aim: Aim, found: Estimate) -> Steps[tuple[Node, States]]:
     settings, fit, y, se, outcome = work.settings, found.fit, found.y, found.se, found.outcome
     x, x_se = (y[1:], se[1:]) if settings.vector else (float(y[1]), float(se[1]))
     try:
         snapshot = work.model.snapshot(outcome.states, outcome.x[-1].reshape(-1, *np.shape(x)))
     except Exception as error:
         raise ModelError(f"the model's snapshot raised {error!r}") from error
+    names = work.model.record_names
+    means, errors = (found.recorded or (yield from method.recorded(work, found))) if names else ((), ())
     point = Point(
         index=len(work.nodes),
         p=float(y[0]),
@@ -122,7 +124,6 @@ def _accept(method: Method, work: Work, aim: Aim, found: Estimate) -> tuple[Node
         theta=fit.theta,
         delta=fit.delta,
         multiplier=float(found.spectrum.modulus[0]),
-        stability=found.spectrum.label,
         tau=fit.tau,
         M=fit.M,
         sigma=fit.sigma,
@@ -131,7 +132,10 @@ def _accept(method: Method, work: Work, aim: Aim, found: Estimate) -> tuple[Node
         fit=fit,
         snapshot=snapshot,
         cycle=found.cycle,
-        **found.spectrum.summary(),
+        recorded=dict(zip(names, map(float, means), strict=True)),
+        recorded_se=dict(zip(names, map(float, errors), strict=True)),
+        **found.spectrum.summary(found.stability),
+        stability=found.stability or found.spectrum.label,
     )
     trail = work.trail
     corner = bool(aim.limit) and is_corner(trail, method.direction(trail, settings.ds), aim, found)

@@ -14,7 +14,7 @@ import cloudpickle
 
 from .._limits import whole
 from .._simulators.model import Model, ModelError
-from .jobs import Job, work
+from .jobs import Runnable, work
 from .threads import REPORT_SECONDS, run_here
 
 _REMOTE_SECONDS = 2.0  # for which another process works before it reports back
@@ -45,14 +45,14 @@ class Dispatcher:
         """Whether all jobs run on the calling thread."""
         return self.executor is None and (self.workers == 1 if self.workers else not self.model.thread_safe)
 
-    def run(self, jobs: list[Job]) -> Generator[None, None, None]:
+    def run(self, jobs: list[Runnable]) -> Generator[None, None, None]:
         """Finish ``jobs``, yielding from time to time. Entries of the list may be replaced by their results."""
         if self.executor is not None:
             return self._send_out(jobs, self.executor)
         threads = self.workers or (_cores() if self.model.thread_safe else 1)
         return run_here(self.model, jobs, min(threads, len(jobs)))
 
-    def _send_out(self, jobs: list[Job], executor: Any) -> Generator[None, None, None]:
+    def _send_out(self, jobs: list[Runnable], executor: Any) -> Generator[None, None, None]:
         try:
             if isinstance(executor, Executor):
                 pool, width = executor, getattr(executor, "_max_workers", None) or _cores()
@@ -68,7 +68,7 @@ class Dispatcher:
                 "To go on, set run.executor to a new one, or to None"
             ) from error
 
-    def _spread(self, jobs: list[Job], width: int, pool: Executor) -> Generator[None, None, None]:
+    def _spread(self, jobs: list[Runnable], width: int, pool: Executor) -> Generator[None, None, None]:
         """Give each worker one share of the jobs, and send what is left of a share back until it is finished."""
         parcel = None if isinstance(pool, ThreadPoolExecutor) else _pack(self.model)
         # Shares interleave, since neighbouring replicas of a cloud tend to cost the same.

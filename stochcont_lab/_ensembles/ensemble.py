@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -9,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from .._results.cost import Cost
 from .._results.events import Progress, Steps
 from .._simulators.model import Floats, Model, ModelError, States
 from .dispatch import Dispatcher
-from .feedback import Feedback, Herd
 from .jobs import Job
+from .meter import Meter, OutOfBudget
 
 
 @dataclass(frozen=True)
@@ -35,11 +37,22 @@ def key_of(seed: int | None) -> tuple[int, ...]:
 
 
 class Ensembles:
-    """Runs ensembles one after another, each with random streams of its own that derive from ``key``."""
+    """Runs ensembles one after another, each with random streams of its own that derive from ``key``.
 
-    def __init__(self, dispatcher: Dispatcher, key: tuple[int, ...], shape: tuple[int, ...]) -> None:
-        self._dispatcher, self._key, self._shape = dispatcher, key, shape
+    Their calls are charged to ``meter``.
+    """
+
+    def __init__(
+        self, dispatcher: Dispatcher, key: tuple[int, ...], shape: tuple[int, ...], meter: Meter | None = None
+    ) -> None:
+        self.meter = meter or Meter()
+        self._dispatcher, self._key, self.shape = dispatcher, key, shape
         self._count = 0
+
+    @property
+    def serial(self) -> bool:
+        """Whether all jobs run on the calling thread."""
+        return self._dispatcher.serial
 
     def rng(self) -> np.random.Generator:
         """Return a stream for the engine's own use."""
@@ -58,35 +71,19 @@ class Ensembles:
         If ``lenient``, a replica that blows up ends with NaN for x, and has no final state.
         """
         how = "lift" if history is None else "relift" if history else "initial"
-        x = y[:, 1:].reshape(len(y), *self._shape)
+        x = y[:, 1:].reshape(len(y), *self.shape)
         lineage = [(past, ancestors(len(y), len(past))) for past in history or ()]
         jobs = [
-            Job(key, how, y[b, 0].copy(), x[b].copy(), [past[i[b]] for past, i in lineage], None, legs, self._shape)
-            for key, b in self._blocks(len(y))
+            Job(key, how, y[b, 0].copy(), x[b].copy(), [past[i[b]] for past, i in lineage], None, legs, self.shape)
+            for key, b in self.blocks(len(y))
         ]
         return (yield from self._run(activity, [replace(job, lenient=lenient) for job in jobs]))
 
     def from_nothing(self, activity: str, p: float, n: int) -> Steps[Outcome]:
         """Have the model make ``n`` first states of its own at ``p``."""
         ps = np.full(n, p)
-        jobs = [Job(key, "create", ps[b], None, (), None, [0], self._shape) for key, b in self._blocks(n)]
+        jobs = [Job(key, "create", ps[b], None, (), None, [0], self.shape) for key, b in self.blocks(n)]
         return (yield from self._run(activity, jobs))
-
-    def under_feedback(
-        self, activity: str, states: States, past: Floats, law: Feedback, wiggle: Floats, tau: float
-    ) -> Steps[tuple[Floats, States]]:
-        """Evolve ``states``, which are used up, by ``tau`` for each row of ``wiggle``, with p set by ``law``.
-
-        ``past`` and the series that is returned have the shape ``(intervals, replicas, 1 + d)``: the p of each
-        interval, and x at its end.
-        """
-        blocks = self._blocks(len(states))
-        groups = [blocks] if self._dispatcher.serial else [[block] for block in blocks]
-        herds = [Herd.of(group, states, past, law, wiggle, tau, self._shape) for group in groups]
-        yield from self._finish(activity, herds)
-        # In one layout however it was grouped, since that decides the order in which sums are rounded.
-        series = np.ascontiguousarray(np.concatenate([herd.series for herd in herds], axis=1))
-        return series, _joined([block for herd in herds for block in herd.states])
 
     def from_states(
         self,
@@ -99,8 +96,8 @@ class Ensembles:
     ) -> Steps[Outcome]:
         """Evolve ``states`` further at ``p``, or at a value of ``sweep`` for each leg. They are used up."""
         jobs = [
-            Job(key, "", np.full(len(states[b]), p), None, (), states[b], legs, self._shape, sweep, lenient)
-            for key, b in self._blocks(len(states))
+            Job(key, "", np.full(len(states[b]), p), None, (), states[b], legs, self.shape, sweep, lenient)
+            for key, b in self.blocks(len(states))
         ]
         return (yield from self._run(activity, jobs))
 
@@ -108,24 +105,53 @@ class Ensembles:
         self._count += 1
         return (*self._key, self._count)
 
-    def _blocks(self, n: int) -> list[tuple[tuple[int, ...], slice]]:
+    def blocks(self, n: int) -> list[tuple[tuple[int, ...], slice]]:
+        """Split a new ensemble of ``n`` replicas into blocks, and return each one's random key and its rows."""
         key, size = self._next_key(), self._dispatcher.model.block
         return [((*key, 1 + i), slice(first, first + size)) for i, first in enumerate(range(0, n, size))]
 
     def _run(self, activity: str, jobs: list[Job]) -> Steps[Outcome]:
-        yield from self._finish(activity, jobs)
-        return Outcome(np.concatenate([job.measured for job in jobs], axis=1), _joined([job.states for job in jobs]))
+        yield from self.run_jobs(activity, jobs)
+        return Outcome(np.concatenate([job.measured for job in jobs], axis=1), joined([job.states for job in jobs]))
 
-    def _finish(self, activity: str, jobs: list[Any]) -> Steps[None]:
-        for waiting in self._dispatcher.model.prepare():
+    def run_jobs(self, activity: str, jobs: list[Any]) -> Steps[None]:
+        """Finish ``jobs``, which are `Runnable`, and charge their calls to the meter as they are made.
+
+        An executor replaces the entries of the list, so read the results from the list afterwards.
+
+        Raises
+        ------
+        OutOfBudget
+            Before any job begins, if together they might take more calls than are left.
+        """
+        model, planned = self._dispatcher.model, 0
+        for waiting in model.prepare():
             yield Progress(waiting, 0.0)
         yield Progress(activity, 0.0)
-        with closing(self._dispatcher.run(jobs)) as running:
-            for _ in running:
-                yield Progress(activity, sum(job.fraction for job in jobs) / len(jobs))
+        if math.isfinite(left := self.meter.left) and (planned := sum(job.planned_calls(model) for job in jobs)) > left:
+            raise OutOfBudget(planned, int(left))
+        charged = Cost()
+
+        def charge(at_least: int = 0) -> None:
+            nonlocal charged
+            now = Cost(int(max(sum(job.calls for job in jobs), at_least)), float(sum(job.simulated for job in jobs)))
+            before, charged = charged, now
+            self.meter.charge(now.calls - before.calls, now.simulated - before.simulated)
+
+        # If the jobs are broken off, other threads and processes may make calls that are never reported.
+        unreported = 0 if self._dispatcher.serial else planned
+        try:
+            with closing(self._dispatcher.run(jobs)) as running:
+                for _ in running:
+                    charge()
+                    yield Progress(activity, sum(job.fraction for job in jobs) / len(jobs))
+            unreported = 0
+        finally:
+            charge(at_least=unreported)
 
 
-def _joined(blocks: list[States]) -> States:
+def joined(blocks: list[States]) -> States:
+    """Return the states of several blocks as one."""
     try:
         return np.concatenate(blocks)
     except ValueError as error:

@@ -6,7 +6,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -22,6 +22,34 @@ class BlowUp(ModelError):
             f"the model gave NaN, infinity or a huge value at p={p:.6g} within time {time:.4g}. If its integrator is "
             "unstable, shorten its time step; a run may get past it if you tune a lower tau or sigma, or rewind"
         )
+
+
+class Runnable(Protocol):
+    """What `Ensembles.run_jobs` asks of a job. It may be pickled, and be advanced on any thread or in another process.
+
+    Attributes
+    ----------
+    calls, simulated
+        The calls of the user's ``evolve`` so far and the time that they covered, both summed over the replicas. A job
+        adds to them just before each call, so that one which fails or is interrupted is counted too.
+    """
+
+    calls: int
+    simulated: float
+
+    @property
+    def finished(self) -> bool:
+        """Whether it has nothing left to do."""
+
+    @property
+    def fraction(self) -> float:
+        """How much of it is done, from 0 to 1."""
+
+    def planned_calls(self, model: Model) -> int:
+        """Return the most that ``calls`` can come to. It is asked before the job begins, if there is a budget."""
+
+    def advance(self, model: Model) -> None:
+        """Work on for a moment."""
 
 
 @dataclass
@@ -61,6 +89,8 @@ class Job:
     longest: float = 0.0
     pieces_done: int = 0
     elapsed: float = 0.0
+    calls: int = 0
+    simulated: float = 0.0
 
     @property
     def finished(self) -> bool:
@@ -69,6 +99,17 @@ class Job:
     @property
     def fraction(self) -> float:
         return self.elapsed / (sum(self.legs) or 1)
+
+    def planned_calls(self, model: Model) -> int:
+        total = 0
+        for i, leg in enumerate(self.legs):
+            if leg:
+                p = np.full(len(self.p), self.sweep[i]) if self.sweep else self.p
+                # It is kept, so that the job is cut as it was planned even if the model would answer otherwise later.
+                self.longest = (not self.sweep and self.longest) or model.longest_call(p)
+                pieces = _pieces(leg, self.longest, model.integer_tau)
+                total += len(p) * pieces * model._calls(p, _piece(leg, pieces, pieces - 1, model.integer_tau))
+        return total
 
     def advance(self, model: Model) -> None:
         """Lift, or evolve by one piece of the present leg."""
@@ -106,8 +147,9 @@ class Job:
         self.longest = self.longest or model.longest_call(self.p)
         pieces = _pieces(leg, self.longest, model.integer_tau)
         if leg:
-            done = self.pieces_done
-            tau = (leg + done) // pieces if model.integer_tau else leg / pieces
+            tau = _piece(leg, pieces, self.pieces_done, model.integer_tau)
+            self.calls += len(self.p) * model._calls(self.p, tau)
+            self.simulated += len(self.p) * tau
             self.states = self._states(model, "evolve", self.states, self.p, tau, self.rng)
             self.elapsed += tau
         self.pieces_done += 1
@@ -155,7 +197,12 @@ def _pieces(leg: float, longest: float, integer: bool) -> int:
     return min(count, max(1, int(leg))) if integer else count
 
 
-def work(model: Model, jobs: list[Job], seconds: float) -> list[Job]:
+def _piece(leg: float, pieces: int, done: int, integer: bool) -> float:
+    """Return the length of the piece after ``done`` others. The last is the longest."""
+    return (leg + done) // pieces if integer else leg / pieces
+
+
+def work(model: Model, jobs: list[Runnable], seconds: float) -> list[Runnable]:
     """Advance ``jobs`` in order until they are finished or ``seconds`` have passed."""
     deadline = time.monotonic() + seconds
     for job in jobs:

@@ -9,13 +9,13 @@ from collections import deque
 from collections.abc import Generator
 
 from .._simulators.model import Model
-from .jobs import Job, work
+from .jobs import Runnable, work
 
 # How long work goes on before it reports back. A pause waits this long, plus the call in progress.
 REPORT_SECONDS = 0.05
 
 
-def run_here(model: Model, jobs: list[Job], threads: int) -> Generator[None, None, None]:
+def run_here(model: Model, jobs: list[Runnable], threads: int) -> Generator[None, None, None]:
     """Finish ``jobs`` in place, yielding from time to time."""
     if threads == 1:
         while not work(model, jobs, REPORT_SECONDS)[-1].finished:
@@ -36,7 +36,7 @@ class _Crew:
     for the few milliseconds that an ensemble lasts.
     """
 
-    def __init__(self, model: Model, jobs: list[Job], helpers: int) -> None:
+    def __init__(self, model: Model, jobs: list[Runnable], helpers: int) -> None:
         self._model, self._waiting, self._most = model, deque(jobs), helpers
         self._helpers: list[threading.Thread] = []
         self._errors: list[BaseException] = []

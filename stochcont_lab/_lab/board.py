@@ -47,8 +47,10 @@ class Board:
         self.diagram.figure.add_tools(TapTool(renderers=[self.diagram.dots], visible=False))
         self._snapshot = SnapshotView(observable=first)
         up = vertical.index or min(1, len(observables) - 1)  # of the phase plane
+        # Nothing is recorded between the points, so the charts over time keep to x.
+        self._over_time = over_time = Vertical.of(0, observables, track.vector) if vertical.record else vertical
         if watching:
-            self._series = PathView("series", "The simulator over time", ("time", vertical.label))
+            self._series = PathView("series", "The simulator over time", ("time", over_time.label))
             self._plane = [0, up] if len(observables) > 1 else []
             self._phase = (
                 [PathView("phase", "Phase plane", [observables[j] for j in self._plane])] if self._plane else []
@@ -61,7 +63,7 @@ class Board:
             ]
         else:
             self._cloud, self._strip = CloudView(observable=first), StripView()
-            self._trace = TraceView(parameter, vertical)
+            self._trace = TraceView(parameter, over_time)
             across = Vertical.of(0, observables, track.vector) if len(observables) > 1 else None
             self._loops = [LoopView(parameter, across, Vertical.of(up, observables, track.vector))] if cycling else []
             others = [view.figure for view in self._loops] or (self._trace.figures if steered else [])
@@ -99,7 +101,8 @@ class Board:
             self._pane.replace(self._build())
         mark(self.widget, "bare", not any(track.run.branch for track in workspace.alike))
         tracks = workspace.shown
-        contents = [(track, track.label, workspace.colour(track), track.run.branch.points) for track in tracks]
+        branches = ((track, track.run.branch) for track in tracks)
+        contents = [(track, track.label, workspace.colour(track), b.points, b.specials) for track, b in branches]
         with self._pane.frame():
             self._if_new("diagram", (contents, workspace.traces(), workspace.span), lambda: self._draw_diagram(tracks))
             track, point = workspace.chosen or (None, None)
@@ -142,7 +145,7 @@ class Board:
     def _draw_samples(self, player: Player) -> None:
         samples = player.samples
         t, p, x = samples[:, 0], samples[:, 1], samples[:, 2:]
-        self._series.draw(t, self._workspace.vertical.values(x), t[:-1][np.diff(p) != 0].tolist())
+        self._series.draw(t, self._over_time.values(x), t[:-1][np.diff(p) != 0].tolist())
         self.diagram.draw_path(p, x)
         self._snapshot.draw(player.snapshot)
         for view in self._phase:

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from functools import partial
 from html import escape
+from typing import Any
 
 import ipywidgets as widgets
 
 from .._methods.advice import SYMBOLS, Advice
 from .._methods.settings import ADAPTABLE
 from .._methods.table import METHODS
+from .._results.cost import calls_in_words
 from .._results.vertical import Vertical
 from .parts import Bound, Guard, Knob, Shell, button, number, reveal, row, styled
 from .state.advice import shown_advice
@@ -92,9 +95,15 @@ class Toolbar:
         reveal(self._branch.widget, len(tracks) > 1)
         observables, vertical = track.axes[1], workspace.vertical
         usual = [*range(len(observables)), *["norm"] * (len(observables) > 1 and "norm" not in observables)]
-        choices = dict.fromkeys([*(Vertical.of(c, observables, track.vector) for c in usual), vertical])
-        self._component.show(vertical, options=tuple((choice.label, choice) for choice in choices))
+        records = workspace.record_names
+        recorded = (Vertical.of(name, observables, track.vector, records) for name in records)
+        choices = dict.fromkeys([*(Vertical.of(c, observables, track.vector) for c in usual), *recorded, vertical])
+        self._component.show(vertical, options=tuple((_menu_label(c, observables), c) for c in choices))
         reveal(self._component.widget, len(choices) > 1)
+
+
+def _menu_label(choice: Vertical, observables: tuple[str, ...]) -> str:
+    return f"{choice.label} (recorded)" if choice.record in (*observables, "norm") else choice.label
 
 
 class KnobRow:
@@ -149,17 +158,32 @@ class KnobRow:
 
 
 class Status:
-    """What the engine is doing, over a bar of its progress within the point."""
+    """What the engine is doing, and the calls that it has spent, over a bar of its progress within the point."""
 
-    def __init__(self, workspace: Workspace) -> None:
+    def __init__(self, workspace: Workspace, guard: Guard) -> None:
         self._workspace = workspace
         self._text = styled(widgets.HTML(), "status")
         self._bar = styled(widgets.FloatProgress(max=1, tooltip="Progress of the current activity"), "progress")
-        self.widget = widgets.VBox([self._text, self._bar])
+        self._calls = styled(widgets.HTML(), "calls")
+        tip = "The most calls of the simulator since the start. Type a number, or nothing for no limit."
+        box = styled(widgets.Text(tooltip=tip, placeholder="none", continuous_update=False), "number")
+        self._budget = Bound(box, guard, self._set_budget)
+        spending = row(self._calls, "budget", box, kind="spending")
+        self.widget = widgets.VBox([row(self._text, spending, kind="report"), self._bar])
+
+    def _set_budget(self, text: str) -> str:
+        track = self._workspace.active
+        stopped = any(other.run.branch.stop_reason == "budget" for other in self._workspace.tracks)
+        budget: Any = number("budget", re.sub(r",(?=\d{3}\b)", "", text)) if text.strip() else None
+        track.budgeted.tune(budget=budget)
+        return "Press Run to go on." * (stopped and (budget is None or budget > track.budgeted.cost.calls))
 
     def refresh(self) -> None:
         worker = self._workspace.worker
         self._text.value = status_html(worker)
+        track = self._workspace.active
+        self._calls.value = calls_in_words(track.budgeted.cost, track.budget)
+        self._budget.show("" if track.budget is None else str(track.budget))
         progress = worker.progress
         self._bar.value = round(progress.fraction, 2) if progress and not worker.player else 0
 

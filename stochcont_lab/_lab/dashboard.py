@@ -77,7 +77,7 @@ class Lab:
             knobs,
             WatchRow(workspace, guard),
         ]
-        below: list[Any] = [Status(workspace), self._board, Footer(workspace, guard)]
+        below: list[Any] = [Status(workspace, guard), self._board, Footer(workspace, guard)]
         self._parts = above + below
         self._pages: list[Any] = [
             *(page(workspace, tab_guard) for page in (SettingsTab, BranchesTab, OverlayTab, FilesTab)),

@@ -7,7 +7,7 @@ from dataclasses import replace
 from html import escape
 
 from .._results.envelope import lines
-from .._results.events import Point
+from .._results.events import Point, StopReason
 from .._results.reprs import with_error
 from ..plots._words import counted, nature, verdict
 from .state.player import Player
@@ -60,7 +60,7 @@ def _state(worker: Worker) -> tuple[str, str]:
     if (error := track.error) is not None:
         return "Failed", f"{count} kept. {type(error).__name__}: {str(error)[:500]}"
     if (reason := branch.stop_reason) is not None:
-        return "Finished" if reason in GOOD_ENDS else "Stopped", f"{count}. {reason.advice}"
+        return "Finished" if reason in GOOD_ENDS else "Stopped", f"{count}. {_advice(reason)}"
     if track.trying:
         return "Trying", f"Point {len(branch)}: the new cloud is blue and the last grey. Accept it, or try again."
     if not branch and track.fit is None:
@@ -68,6 +68,10 @@ def _state(worker: Worker) -> tuple[str, str]:
         return "Ready", f"Press Run to {aim}, or Watch to see the simulator first."
     why = f" Paused because {track.note}." if track.note else ""
     return "Paused", f"{count}.{why}" + f" Point {len(branch)} is in progress." * track.pending
+
+
+def _advice(reason: StopReason) -> str:
+    return "The budget is used up. To go on, type a larger one and press Run." if reason == "budget" else reason.advice
 
 
 def point_html(workspace: Workspace, track: Track, point: Point) -> str:
@@ -79,6 +83,11 @@ def point_html(workspace: Workspace, track: Track, point: Point) -> str:
     facts = [
         f"{track.axes[0]} = {with_error(point.p, point.p_se)}",
         f"{vertical.label} = {' to '.join(values)}",
+        *(
+            f"{n} = {with_error(mean, point.recorded_se[n])}"
+            for n, mean in point.recorded.items()
+            if n != vertical.record
+        ),
         "other modes " * track.is_curve + nature(point),
         f"τ = {point.tau:.4g}, M = {point.M}, σ = {point.sigma:.3g}",
     ]

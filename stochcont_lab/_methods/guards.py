@@ -6,9 +6,9 @@ import math
 
 import numpy as np
 
-from .geometry import across, angle, length, unit
+from .._estimation.geometry import across, angle, length, unit
+from .._estimation.spectrum import SIGNIFICANT
 from .outcomes import Aim, Estimate
-from .stability import SIGNIFICANT
 from .trail import Trail
 
 MAX_TURN = math.acos(0.9)  # between successive secants, as in MatCont

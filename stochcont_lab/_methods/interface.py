@@ -9,14 +9,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from .._estimation.geometry import length
 from .._limits import whole
 from .._results.events import Fit, Point, SpecialPoint, Steps, StopReason
 from .._simulators.model import Floats, Model, States
+from .._simulators.records import checked_records
 from .advice import SOUND, Advice, Bands, cloud_advice, slope_error
-from .geometry import length
 from .guards import next_step, off_course, shortest_step
 from .node import Memory, Node
 from .outcomes import Aim, Estimate, Miss
+from .recording import Recorded, at_point
 from .relaxing import relax
 from .settings import Knobs, Settings, scaled_tol
 from .special import special_points
@@ -39,6 +41,8 @@ class Method(ABC):
         The default of ``tol``, in scaled coordinates.
     follows_limits
         Whether it can go on along a limit of x that the branch runs into.
+    refines
+        Whether it can `refine` a special point.
     knobs
         What τ, M and σ mean to it.
     traces
@@ -52,6 +56,7 @@ class Method(ABC):
     tol = 2e-3
     follows_limits = True
     traces = False
+    refines = False
     knobs: ClassVar[Mapping[str, str]] = {
         "tau": "how long each replica evolves",
         "M": "how many replicas make each point of the cloud",
@@ -78,8 +83,15 @@ class Method(ABC):
         return settings.lifting
 
     def next_point(self, work: Work, advance: Callable[[Method, Work], Advance]) -> Advance:
-        """Have the engine ``advance`` by one point: from the last, unless ``work`` is first put somewhere else."""
+        """Have the engine ``advance`` by one point: from the last, unless ``work`` is first put somewhere else.
+
+        It may amend earlier points by giving ``work.nodes`` other entries. They are kept if it returns a new point.
+        """
         return advance(self, work)
+
+    def refine(self, work: Work, k: int, tol: float) -> Advance:
+        """Narrow the special point ``k`` until its ``p_se`` is at most ``tol``, and return the last point once more."""
+        raise ValueError("this method cannot go back to a special point")
 
     def ending(self, settings: Settings, nodes: Sequence[Node], usual: StopReason | None) -> StopReason | None:
         """Return why no further point is wanted, if so. ``usual`` is what the engine makes of the last point."""
@@ -117,6 +129,15 @@ class Method(ABC):
     def shorten(self, work: Work, ds: float, reason: str) -> Steps[None]:
         """Take a shorter step."""
         yield from work.adjust("ds", ds, reason)
+
+    def recorded(self, work: Work, estimate: Estimate) -> Steps[Recorded]:
+        """Return the recorded quantities at an accepted point, from its final states."""
+        yield from ()
+        outcome, scale = estimate.outcome, work.scale[1:]
+        offsets = (outcome.x[-1] - estimate.y[1:]) / scale
+        # The states of a curve come from a cloud that is spread in both parameters.
+        spread = self.subject == "special points"
+        return at_point(checked_records(work.model, outcome.states), offsets, estimate.se[1:] / scale, spread)
 
     def special_points(self, nodes: Sequence[Node], limit: int) -> tuple[SpecialPoint, ...]:
         """Return what the last of ``nodes`` reveals. ``limit`` is the component in which a corner lies on a limit."""

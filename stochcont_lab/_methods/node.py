@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._estimation.spectrum import Spectrum
 from .._results.events import Point, SpecialPoint
 from .._simulators.model import Floats
 from .settings import Knobs
-from .stability import Spectrum
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._ensembles.ensemble import Outcome
+from .._estimation.spectrum import Spectrum
 from .._results.events import Cycle, Fit, StopReason
 from .._simulators.model import Floats, ModelError
-from .stability import Spectrum
 
 _STEEPEST = 10.0  # scaled slope of the other components, on a branch that one component's limit holds
 
@@ -55,6 +55,9 @@ class Estimate:
 
     ``tangent`` is the branch's direction according to the cloud, of any sign and length, and ``tangent_se`` its
     uncertainty as an angle. ``reach`` is how far each coordinate seems set to range, if the method can tell.
+    ``recorded`` holds the means and standard errors of the model's recorded quantities. If it is None, the engine has
+    `Method.recorded` work them out once the point is accepted. ``stability`` is the label, if the method knows more
+    than ``spectrum`` tells.
     """
 
     y: Floats
@@ -67,6 +70,8 @@ class Estimate:
     outcome: Outcome
     cycle: Cycle | None = None
     reach: Floats | float = 0.0
+    recorded: tuple[Floats, Floats] | None = None
+    stability: str | None = None
 
 
 @dataclass(frozen=True)
@@ -76,7 +81,7 @@ class Miss:
     ``blind`` is the prediction itself, if that could stand in for one. ``beyond`` is a root at which the model may
     not be called. ``flat`` says that G has no slope, which a shorter step would not mend. ``stop`` is the reason with
     which the run ends if no shorter step does better, where the corrector knows more than that it is lost.
-    ``error`` is raised in that case, if the model is at fault.
+    ``error`` is raised in that case, if the model is at fault. ``final`` says that no other try is wanted.
     """
 
     reason: str
@@ -85,3 +90,4 @@ class Miss:
     flat: bool = False
     stop: StopReason | None = None
     error: ModelError | None = None
+    final: bool = False

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 import itertools
-import math
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._ensembles.ensemble import Outcome, ancestors
+from .._estimation.timeseries import is_drifting
 from .._results.events import Steps
 from .._simulators.contract import knob, paired
 from .._simulators.copying import offspring
 from .._simulators.model import Floats
 from .scaling import first_scale
-from .stability import SIGNIFICANT
 from .work import Work
 
 _REPLICAS = 8  # enough to tell a drift from noise
@@ -27,13 +26,10 @@ _STILL = 1e-7  # of the way that x has come: a drift this small counts as none, 
 _APART = 6  # standard deviations of one replica, by which two lie in different basins
 
 
-def relax(work: Work, n: int = _REPLICAS) -> Steps[float]:
-    """Let ``n`` replicas settle at the start's p, and make the result the start and the history of ``work``.
-
-    Returns about one relaxation time.
-    """
+def relax(work: Work) -> Steps[float]:
+    """Do as `settle`, but first shorten the interval until x remembers itself, as it does if it is the state."""
     p, tau = work.origin[0], work.knobs.tau
-    outcome = yield from _first_states(work, n)
+    outcome = yield from _first_states(work, _REPLICAS)
     first = outcome.x[-1]
     for _ in range(_MOST_SHORTENINGS):
         outcome = yield from work.go_on("finding the time scale", p, outcome.states, [tau] * _GLANCE)
@@ -41,6 +37,21 @@ def relax(work: Work, n: int = _REPLICAS) -> Steps[float]:
         if shorter == tau or np.any(correlation(outcome.x, (0, 1)) > _MEMORY) or not np.ptp(outcome.x, axis=1).any():
             break
         tau = shorter
+    return (yield from _until_steady(work, outcome, first, tau))
+
+
+def settle(work: Work, n: int) -> Steps[float]:
+    """Let ``n`` replicas settle at the start's p, and make the result the start and the history of ``work``.
+
+    Returns an interval over which x forgets itself. It is never shorter than the present τ.
+    """
+    outcome = yield from _first_states(work, n)
+    return (yield from _until_steady(work, outcome, outcome.x[-1], work.knobs.tau))
+
+
+def _until_steady(work: Work, outcome: Outcome, first: Floats, tau: float) -> Steps[float]:
+    """Double the interval until x neither drifts nor remembers itself. ``first`` is the x with which it began."""
+    p, n = work.origin[0], len(first)
     for doublings in itertools.count():
         outcome = yield from work.go_on("letting the state settle", p, outcome.states, [tau] * _LOOK)
         frozen = np.all(outcome.x == first) and doublings < _MOST_FROZEN
@@ -76,11 +87,8 @@ def correlation(x: Floats, axis: int | tuple[int, ...]) -> Floats:
 
 
 def _steady(x: Floats, first: Floats) -> bool:
-    half = len(x) // 2
-    change = x[half:].mean(axis=0) - x[:half].mean(axis=0)
     still = np.ptp(x, axis=0).max(axis=0) <= _STILL * np.abs(x[-1] - first).max(axis=0)
-    drifts = np.abs(change.mean(axis=0)) > SIGNIFICANT * change.std(axis=0, ddof=1) / math.sqrt(len(change))
-    return bool(np.all(still | ~(drifts | (correlation(x, 0) > _MEMORY))))
+    return bool(np.all(still | ~(is_drifting(x) | (correlation(x, 0) > _MEMORY))))
 
 
 def _majority(x: Floats) -> NDArray[np.intp]:

@@ -55,6 +55,7 @@ class Settings:
     log_p: bool
     conserve: bool
     x_size: Vector | None
+    budget: int | None
 
     @property
     def vector(self) -> bool:

@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from .._estimation.geometry import ROUNDING, across, length, unit
+from .._estimation.spectrum import CERTAIN, SIGNIFICANT
 from .._results.events import SpecialPoint, Steps
 from .._simulators.model import Floats
-from .geometry import ROUNDING, across, length, unit
 from .node import Node
 from .outcomes import Aim, Estimate
-from .stability import CERTAIN, SIGNIFICANT
 from .trail import Trail, smooth_stretch
 from .work import Work
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._estimation.geometry import across, angle, length, unit
+from .._estimation.spectrum import CERTAIN
 from .._simulators.model import Floats
-from .geometry import across, angle, length, unit
 from .node import Node
-from .stability import CERTAIN
 
 _RECENT = 64  # nodes, so that a step costs the same however long the branch is
 _SECANT_SPAN = 6  # the most nodes that a secant reaches back; further, it would lag behind a bend

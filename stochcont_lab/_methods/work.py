@@ -17,6 +17,7 @@ from .._results.events import Adjustment, Steps
 from .._simulators.contract import flat, knob, x_limits
 from .._simulators.copying import offspring
 from .._simulators.model import Floats, Model, States
+from .._simulators.records import checked_records
 from .node import Memory, Node
 from .scaling import first_scale
 from .settings import ADAPTABLE, Settings, first_knobs, scaled_tol, turned
@@ -63,6 +64,7 @@ class Work:
         self.latest: Any = None  # the `Outcome` of the last ensemble
         self.ceilings: dict[str, float] = {}
         self._limits = x_limits(model, settings.components)
+        self._records_tried = bool(nodes)
 
     @property
     def low(self) -> Floats:
@@ -81,6 +83,18 @@ class Work:
     @property
     def replicas(self) -> int:
         return self.settings.n_fit * self.knobs.M
+
+    @property
+    def calls_left(self) -> float:
+        """How many intervals of feedback the budget still allows, summed over the replicas; infinite if there is none.
+
+        This is the number to plan with, since it is the same whenever the point is begun again or replayed. For that
+        it leaves out calls that were made twice because of an interrupt, so `OutOfBudget` may come a little sooner.
+        """
+        if (budget := self.settings.budget) is None:
+            return math.inf
+        each = self.model._calls(None, self.knobs.tau, feedback=True)
+        return float(max(budget - self.ensembles.meter.position, 0) // each)
 
     def clip(self, y: Floats) -> Floats:
         return np.clip(y, self.low, self.high)
@@ -139,8 +153,7 @@ class Work:
             if not (losses.rare(sound) and self._survivors(second)[0].all()):
                 raise BlowUp.at(self.model._shown(y[~sound][0, 0]), sum(legs))
             outcome = yield from losses.refilled(sound, outcome, second)
-        self.latest = outcome
-        return outcome
+        return self._noted(outcome, legs)
 
     def go_on(self, activity: str, p: float, states: States, legs: Sequence[float]) -> Steps[Outcome]:
         """Evolve ``states`` further with no lifting."""
@@ -151,7 +164,14 @@ class Work:
             parents = np.arange(np.sum(~sound))
             copies = Outcome(outcome.x[:, parents], offspring(outcome.states, parents))
             outcome = yield from losses.refilled(sound, outcome, copies)
+        return self._noted(outcome, legs)
+
+    def _noted(self, outcome: Outcome, legs: Sequence[float]) -> Outcome:
         self.latest = outcome
+        if any(legs) and not self._records_tried:
+            # A faulty record shows now, and not only at the end of the first point.
+            checked_records(self.model, outcome.states[:2])
+            self._records_tried = True
         return outcome
 
     def _survivors(self, outcome: Outcome) -> tuple[NDArray[np.bool_], Outcome]:

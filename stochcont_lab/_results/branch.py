@@ -37,6 +37,8 @@ class Branch:
         Whether the run steps in ln p, so that p is drawn on a logarithmic axis.
     origin
         The special point from which it was switched, if it was. It is drawn from there.
+    model_records
+        The names of the quantities that the model records now. See `record_names` for those of the points.
     """
 
     points: tuple[Point, ...]
@@ -48,6 +50,7 @@ class Branch:
     method: str
     log_p: bool = False
     origin: SpecialPoint | None = None
+    model_records: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.points)
@@ -62,6 +65,18 @@ class Branch:
     def x_columns(self) -> list[str]:
         """The names of the observable's columns: ``x``, or ``x_0``, ``x_1``, ..."""
         return [f"x_{j}" for j in range(len(self.observables))] if self.vector else ["x"]
+
+    @property
+    def record_names(self) -> tuple[str, ...]:
+        """The names of the recorded quantities. A point that was found without one has NaN for it in tables."""
+        return tuple(dict.fromkeys([*self.model_records, *(name for point in self.points for name in point.recorded)]))
+
+    def _with_records(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Add the columns ``name`` and ``name_se`` of each recorded quantity to the table of points."""
+        for name in self.record_names:
+            frame[name] = np.array([point.recorded.get(name, np.nan) for point in self.points])
+            frame[f"{name}_se"] = np.array([point.recorded_se.get(name, np.nan) for point in self.points])
+        return frame
 
     @property
     def _column_labels(self) -> dict[str, str]:
@@ -81,7 +96,7 @@ class Branch:
                 [c.period, c.period_se, *np.ravel([getattr(c, f"x_{end}") for end in _ENDS]), c.source] for c in cycles
             ]
             frame = frame.join(pd.DataFrame(more, columns=["period", "period_se", *ends, "source"]))
-        return frame
+        return self._with_records(frame)
 
     @property
     def special_points(self) -> pd.DataFrame:
@@ -136,7 +151,8 @@ def to_draw(
     if not (branches := [branch for _, branch in named]):
         raise ValueError("a diagram needs at least one run or branch that is not hidden")
     fewest = min(branches, key=lambda branch: len(branch.observables))
-    vertical = Vertical.of(component, branches[0].observables[: len(fewest.observables)], branches[0].vector)
+    records = list(dict.fromkeys(name for branch in branches for name in branch.record_names))
+    vertical = Vertical.of(component, branches[0].observables[: len(fewest.observables)], branches[0].vector, records)
     if labels is None:
         own = len(named) > 1 and any(name for name, _ in named)
         return branches, [name or f"run {i + 1}" for i, (name, _) in enumerate(named) if own], vertical

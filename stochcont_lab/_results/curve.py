@@ -102,9 +102,8 @@ class Curve(Branch):
         """The curve in the plane of p and q, which is what figures draw."""
         points, specials = tuple(map(in_plane, self.along)), tuple(map(in_plane, self.specials))
         axes = self.parameter, (self.second,), False
-        return Plane(
-            points, specials, self.stop_reason, *axes, self.method, self.log_p, kind=self.kind, log_q=self.log_q
-        )
+        more: dict[str, Any] = {"model_records": self.model_records, "kind": self.kind, "log_q": self.log_q}
+        return Plane(points, specials, self.stop_reason, *axes, self.method, self.log_p, **more)
 
     @property
     def _column_labels(self) -> dict[str, str]:
@@ -117,7 +116,8 @@ class Curve(Branch):
             for q in self.points
         ]
         errors = [f"{name}_se" for name in self.x_columns]
-        return pd.DataFrame(rows, columns=["q", "p", "p_se", "q_se", *self.x_columns, *errors, *_COLUMNS])
+        columns = ["q", "p", "p_se", "q_se", *self.x_columns, *errors, *_COLUMNS]
+        return self._with_records(pd.DataFrame(rows, columns=columns))
 
     @property
     def special_points(self) -> pd.DataFrame:

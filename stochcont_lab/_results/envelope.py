@@ -9,14 +9,18 @@ import numpy as np
 
 from .branch import Branch
 from .events import Point
+from .heights import against_record
 from .vertical import Vertical
 
 
 def lines(branch: Branch, vertical: Vertical) -> list[Branch]:
     """Return a branch of steady states as it is, and one of oscillations as its upper and its lower edge.
 
-    Each edge has the same points, with x moved to where ``vertical`` is greatest or least on their cycles.
+    Each edge has the same points, with x moved to where ``vertical`` is greatest or least on their cycles. A recorded
+    quantity has one value for a whole cycle, so it gives one line in either case.
     """
+    if vertical.record is not None:
+        return [against_record(branch, vertical.record)]
     if not len(branch) or branch[0].cycle is None:
         return [branch]
     edges = []

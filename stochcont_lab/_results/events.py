@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Generator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
@@ -112,7 +112,8 @@ class Point(_Frozen):
     tau, M, sigma, ds
         The settings that made it.
     status
-        ``"ok"``, or why to distrust it: ``"unconverged"``, ``"biased"``, ``"extrapolated"`` or ``"blind"``.
+        ``"ok"``, or why to distrust it: ``"unconverged"``, ``"biased"``, ``"extrapolated"``, ``"blind"``, or
+        ``"contradicted"`` if plain simulation from its own state did not do what ``stability`` says.
     fit, snapshot
         Its last cloud, and a picture of its microstate.
     growth_rates, growth_rates_se
@@ -121,6 +122,8 @@ class Point(_Frozen):
         How many directions grow beyond doubt.
     cycle
         On a branch of oscillations, the one on which x lies. The multipliers are then its Floquet multipliers.
+    recorded, recorded_se
+        The mean of each quantity that the model records, and its standard error, by name.
     """
 
     index: int
@@ -143,6 +146,8 @@ class Point(_Frozen):
     growth_rates_se: Floats = field(default_factory=lambda: np.zeros(0), repr=False)
     n_unstable: int = 0
     cycle: Cycle | None = field(default=None, repr=False)
+    recorded: Mapping[str, float] = field(default_factory=dict, repr=False)
+    recorded_se: Mapping[str, float] = field(default_factory=dict, repr=False)
 
 
 @dataclass(frozen=True, eq=False)

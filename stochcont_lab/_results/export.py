@@ -20,6 +20,7 @@ def write_csv(frame: pd.DataFrame, path: PathLike) -> None:
     """Write ``frame``, whose text a spreadsheet will take as text."""
     for name in frame.select_dtypes(exclude="number"):
         frame[name] = frame[name].map(_inert, na_action="ignore")
+    frame = frame.rename(columns=_inert)
     # Without the byte-order mark, Excel reads UTF-8 as a legacy code page.
     write_whole(located(path), frame.to_csv(index=False, lineterminator="\r\n").encode("utf-8-sig", "replace"))
 

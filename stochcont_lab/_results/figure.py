@@ -77,7 +77,7 @@ def write_figure(
         axes = _new_axes((width, height), shown=target is None) if ax is None else ax
         if on_log_axis(branches):
             axes.set_xscale("log")
-        if all(isinstance(branch, Plane) and branch.log_q for branch in branches):
+        if not vertical.record and all(isinstance(branch, Plane) and branch.log_q for branch in branches):
             axes.set_yscale("log")
         entries: dict[str, Any] = {}
         marks: dict[str, Any] = {}

@@ -87,7 +87,7 @@ def _table(label: str, table: pd.DataFrame, vertical: Vertical) -> Trace:
         raise ValueError(f"overlay {label!r} needs numeric columns p and x, and has {list(table.columns)}")
     p_name = "p" if "p" in numeric else numeric[0]
     others = [name for name in numeric if name != p_name]
-    names = [next((name for name in (f"x_{vertical.index}", "x") if name in others), others[0])]
+    names = [next((name for name in (vertical.record or f"x_{vertical.index}", "x") if name in others), others[0])]
     if vertical.function is not None:
         names = list(itertools.takewhile(others.__contains__, map("x_{}".format, itertools.count()))) or names
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from .branch import Branch, on_log_axis, to_draw
 from .colours import BLUE, GREY, RED, VERMILION
+from .cost import calls_in_words
 from .curve import NAMES, Curve, CurvePoint
 from .events import Fit, Point
 
@@ -50,8 +51,18 @@ def fit_html(fit: Fit) -> str:
 def branch_html(branch: Branch) -> str:
     """Return a sketch and a summary of the branch, and its first and last points."""
     second = [branch.second] if isinstance(branch, Curve) else []
-    header = ["", *second, branch.parameter, *branch.observables, "stability", "τ", "M", "status"]
-    rows = [_row(point) for point in branch]
+    header = [
+        "",
+        *second,
+        branch.parameter,
+        *branch.observables,
+        *(records := branch.record_names),
+        "stability",
+        "τ",
+        "M",
+        "status",
+    ]
+    rows = [_row(point, records) for point in branch]
     if len(rows) > 2 * _END_ROWS + 1:
         rows[_END_ROWS:-_END_ROWS] = [["⋮"] * len(header)]
     lines = [_cells("th", header), *(_cells("td", row) for row in rows)]
@@ -70,6 +81,7 @@ def run_html(run: Any) -> str:
         ("model", repr(run.model)[:200]),
         ("bounds", f"{run.model.parameter} from {settings.bounds[0]:.6g} to {settings.bounds[1]:.6g}"),
         ("settings", ", ".join([*knobs, f"n_fit = {settings.n_fit}", f"lifting = {settings.lifting}"])),
+        ("cost", calls_in_words(run.cost, settings.budget)),
         *_summary(branch),
     ]
     return _card(_heading("Continuation", branch), _branch_sketch(branch), facts)
@@ -108,11 +120,12 @@ def _summary(branch: Branch) -> list[tuple[str, str]]:
     return [(name, text) for name, text in facts if text]
 
 
-def _row(point: Point) -> list[str]:
+def _row(point: Point, records: Sequence[str]) -> list[str]:
     xs = map(with_error, np.ravel(point.x), np.ravel(point.x_se))
+    recorded = (with_error(point.recorded[n], point.recorded_se[n]) if n in point.recorded else "" for n in records)
     made = [point.stability, f"{point.tau:.4g}", str(point.M), point.status]
     second = [with_error(point.q, point.q_se)] if isinstance(point, CurvePoint) else []
-    return [str(point.index), *second, with_error(point.p, point.p_se), *xs, *made]
+    return [str(point.index), *second, with_error(point.p, point.p_se), *xs, *recorded, *made]
 
 
 def _branch_sketch(branch: Branch, *others: Branch) -> str:

@@ -15,23 +15,29 @@ from .._simulators.model import Floats
 
 @dataclass(frozen=True)
 class Vertical:
-    """A number made from x: the component ``index``, or else a ``function`` of all of it."""
+    """A number made from x: the component ``index``, or else a ``function`` of all of it.
+
+    If it is a ``record``, it is that quantity instead, which `envelope.lines` puts in the place of a branch's x.
+    """
 
     label: str
     index: int | None = None
     function: Callable[[Any], Any] | None = None
     vector: bool = True
+    record: str | None = None
 
     @classmethod
-    def of(cls, choice: Any, observables: Sequence[str], vector: bool) -> Vertical:
-        """Check a user's ``component=``: a number, the label of a component, ``"norm"``, or a function of x."""
+    def of(cls, choice: Any, observables: Sequence[str], vector: bool, records: Sequence[str] = ()) -> Vertical:
+        """Check a user's ``component=``: a component's number or label, a record, ``"norm"``, or a function of x."""
         if isinstance(choice, Vertical):
             return choice
         if callable(choice):
             name = str(getattr(choice, "__name__", "<lambda>"))
             return cls("f(x)" if name == "<lambda>" else name, None, choice, vector)
         if isinstance(choice, str):
-            if one_of("component", choice, [*observables, "norm"]) not in observables:
+            if one_of("component", choice, [*observables, *records, "norm"]) in records:
+                return cls(choice, 0, None, False, choice)
+            if choice not in observables:
                 return cls("‖x‖" if vector else f"|{observables[0]}|", None, np.linalg.norm, vector)
             choice = list(observables).index(choice)
         if (index := whole("component", choice, 0)) >= len(observables):

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._limits import numbers_in, pair, positive, real, require_memory, whole
 from .model import Floats, Model, ModelError
+from .records import require_record_names
 
 MAX_COMPONENTS = 20
 _COPIES = 4  # of an ensemble that are alive at once, besides its history
@@ -86,6 +87,7 @@ def require_model(model: Any) -> None:
         )
     if not (model._has("create") or model._has("lift")):
         raise TypeError(f"{type(model).__name__} cannot make a state: it must implement create or lift")
+    require_record_names(model.record_names)
 
 
 def require_room(model: Model, replicas: int, lifting: int, what: str) -> None:

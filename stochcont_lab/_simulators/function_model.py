@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .copying import deep_copy
 from .model import Floats, Model, ModelError, States
+from .records import real_numbers, require_record_names
 from .snapshot import Snapshot, default_snapshot
 
 _VECTORIZED_BLOCK = 1024
@@ -47,6 +48,9 @@ class FunctionModel(Model):
         Labels; a list of them for a vector.
     snapshot
         ``snapshot(state)`` returns a `Snapshot`, or an array to draw, for one replica.
+    record
+        Functions of a state, by name, that each return one number. They are averaged at each point, and not steered.
+        With ``vectorized=True`` each takes a batch of states, and returns a number for each.
     """
 
     def __init__(
@@ -65,6 +69,7 @@ class FunctionModel(Model):
         initial: Callable[..., Any] | None = None,
         integer_p: bool = False,
         period: float | Sequence[float | None] | None = None,
+        record: Mapping[str, Callable[[Any], Any]] | None = None,
     ) -> None:
         if lift is None and (initial is None or relift is not None):
             need = "relift needs a lift too" if relift else "give initial=, or a lift"
@@ -72,10 +77,13 @@ class FunctionModel(Model):
         optional = {"initial": initial, "lift": lift, "relift": relift, "snapshot": snapshot}
         given: dict[str, Any] = {name: f for name, f in optional.items() if f is not None}
         given |= {"evolve": evolve, "restrict": restrict}
-        for name, function in given.items():
+        if not isinstance(record := {} if record is None else record, Mapping):
+            raise TypeError(f'record must be a dictionary of functions, such as {{"rate": rate}}, not {record!r}')
+        require_record_names(tuple(record))
+        for name, function in (given | {f"record[{name!r}]": f for name, f in record.items()}).items():
             if not callable(function):
                 raise TypeError(f"{name} must be a function, not {function!r}")
-        self._functions = given
+        self._functions, self._records = given, dict(record)
         self.vectorized = bool(vectorized)
         self.limits, self.period = limits, period
         self.integer_tau, self.integer_p = bool(integer_tau), bool(integer_p)
@@ -88,6 +96,10 @@ class FunctionModel(Model):
         roles = ("lift" if self._has("lift") else "initial", "evolve", "restrict")
         names = (getattr(self._functions[role], "__name__", role) for role in roles)
         return f"FunctionModel({', '.join(names)})"
+
+    @property
+    def record_names(self) -> tuple[str, ...]:  # type: ignore[override]
+        return tuple(self._records)
 
     def _has(self, name: str) -> bool:
         return {"create": "initial"}.get(name, name) in self._functions
@@ -137,6 +149,20 @@ class FunctionModel(Model):
         if x.dtype == object and any(part is None for part in x.flat):
             raise ModelError("restrict returned None; it must return a number or a short vector")
         return x
+
+    def read_records(self, states: States) -> Floats:
+        values = np.empty((len(states), len(self._records)))
+        for j, (name, function) in enumerate(self._records.items()):
+            what = f"record[{name!r}]"
+            try:
+                read = function(states) if self.vectorized else [function(state) for state in states]
+            except Exception as error:
+                raise ModelError(f"{what} raised {error!r}") from error
+            if self.vectorized:
+                values[:, j] = real_numbers(what, read, (len(states),))
+            else:
+                values[:, j] = [real_numbers(what, value, ()) for value in read]
+        return values
 
     def adopt(self, state: Any) -> States:
         own = deep_copy(state)

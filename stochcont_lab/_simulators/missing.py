@@ -40,6 +40,7 @@ class MissingModel(Model):
     period: Any = None
     integer_p: bool = False
     code: tuple[str, ...] = ()
+    record_names: tuple[str, ...] = ()
 
     max_lifting = math.inf
 
@@ -52,4 +53,4 @@ class MissingModel(Model):
             "to go on, pass the model again, as load(path, model=...)"
         )
 
-    create = lift = evolve = restrict = refuse  # type: ignore[assignment]
+    create = lift = evolve = restrict = read_records = refuse  # type: ignore[assignment]

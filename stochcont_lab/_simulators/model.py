@@ -49,6 +49,8 @@ class Model(ABC):
         Whether blocks may run on several threads without the user asking for it.
     embodies_p
         Whether a state holds its own p, as a particle number holds a density, so that only a lifting can change it.
+    record_names
+        The names of the quantities that `read_records` gives. They are averaged at each point, and not steered.
     """
 
     parameter: str = "p"
@@ -62,6 +64,7 @@ class Model(ABC):
     block: int = 64
     thread_safe: bool = False
     embodies_p: bool = False
+    record_names: tuple[str, ...] = ()
 
     def create(self, p: Floats, rng: np.random.Generator) -> States:
         """Make any microstates from which the simulator settles. A model needs this or `lift`."""
@@ -78,6 +81,12 @@ class Model(ABC):
     @abstractmethod
     def restrict(self, states: States) -> Floats:
         """Measure the observable of each state."""
+
+    def read_records(self, states: States) -> Floats:
+        """Measure the quantities in ``record_names``: a row for each state, and a column for each name."""
+        if self.record_names:
+            raise NotImplementedError(f"{type(self).__name__} has record_names, so it must implement read_records")
+        return np.zeros((len(states), 0))
 
     def relift(self, history: Sequence[States], x: Floats, p: Floats, rng: np.random.Generator) -> States:
         """Make new states at ``x`` from each replica's earlier final states, newest first.
@@ -131,6 +140,13 @@ class Model(ABC):
     def _shown(self, p: float) -> float:
         """Return the value by which the user knows this ``p``, for a message."""
         return p
+
+    def _calls(self, p: Floats | None, tau: float, feedback: bool = False) -> int:
+        """Return how often one `evolve`, or with ``feedback`` one `_interval`, calls the user's for each replica.
+
+        If ``p`` is None, return the most for any p.
+        """
+        return 1
 
     def _interval(self, states: States, p: Floats, tau: float, rng: np.random.Generator) -> tuple[States, Any]:
         """Evolve and restrict. Feedback calls this so often that `FunctionModel` has a leaner way."""

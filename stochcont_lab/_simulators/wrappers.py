@@ -27,6 +27,7 @@ class Wrapper(Model):
         self.parameter_limits, self.embodies_p = model.parameter_limits, model.embodies_p
         self.integer_tau, self.integer_p, self.max_lifting = model.integer_tau, model.integer_p, model.max_lifting
         self.block, self.thread_safe = model.block, model.thread_safe
+        self.record_names = model.record_names
 
     def _their_p(self, p: Floats) -> Floats:
         return p
@@ -63,6 +64,12 @@ class Wrapper(Model):
 
     def restrict(self, states: States) -> Floats:
         return self._our_x(self.model.restrict(states))
+
+    def read_records(self, states: States) -> Floats:
+        return self.model.read_records(states)
+
+    def _calls(self, p: Floats | None, tau: float, feedback: bool = False) -> int:
+        return self.model._calls(None if p is None else self._their_p(p), tau, feedback)
 
     def _interval(self, states: States, p: Floats, tau: float, rng: np.random.Generator) -> tuple[States, Any]:
         states, x = self.model._interval(states, self._their_p(p), tau, rng)
@@ -108,6 +115,14 @@ class Whole(Wrapper):
         states = self._sliced(states, p, tau, rng, _FEEDBACK_SLICES)
         return states, self.restrict(states)
 
+    def _calls(self, p: Floats | None, tau: float, feedback: bool = False) -> int:
+        if p is not None and is_whole(p).all():
+            return 1
+        return self._slices(tau, _FEEDBACK_SLICES if feedback else _SLICES)
+
+    def _slices(self, tau: float, wanted: int) -> int:
+        return min(wanted, int(tau)) if self.integer_tau else wanted
+
     def _sliced(self, states: States, p: Floats, tau: float, rng: np.random.Generator, count: int) -> States:
         """Evolve in ``count`` slices, at whole values whose mean is ``p`` on average."""
         if (whole := is_whole(p)).all():
@@ -115,7 +130,7 @@ class Whole(Wrapper):
         # A share that rounding alone has made must not lead past a bound.
         below = np.where(whole, np.rint(p), np.floor(p))
         share, phase = np.where(whole, 0.0, p - below), rng.random(len(p))
-        for k in range(count := min(count, int(tau)) if self.integer_tau else count):
+        for k in range(count := self._slices(tau, count)):
             above = np.floor(phase + (k + 1) * share) - np.floor(phase + k * share)
             states = self.model.evolve(
                 states, below + above, (tau + k) // count if self.integer_tau else tau / count, rng

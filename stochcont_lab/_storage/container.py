@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 from .._limits import TooLargeError, require_memory
 
 FORMAT = "stochcont_lab run"
-VERSION = 3
+VERSION = 4
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _SUPERBLOCK = struct.Struct("<8sBB18xQ")  # the signature, a version, the bytes in an address, and the end of the file

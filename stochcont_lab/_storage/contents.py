@@ -87,9 +87,9 @@ def _text(description: Mapping[str, Any]) -> Any:
 
 def _run(driver: Driver, record: Record, held: Held, checkpoint: bool) -> tuple[Arrays, Held]:
     before = held.record.nodes if held.record else ()
-    first = min(len(before), len(record.nodes))
-    while first and before[first - 1] is not record.nodes[first - 1]:
-        first -= 1
+    # From the first node that was rewound or amended, all are written again.
+    same = itertools.takewhile(lambda pair: pair[0] is pair[1], zip(before, record.nodes, strict=False))
+    first = sum(1 for _ in same)
     nodes, blocks = record.nodes[first:], _Blocks(held)
     given, histories = blocks.add(driver.given), _histories(driver, record, blocks)
     run = {
@@ -98,6 +98,8 @@ def _run(driver: Driver, record: Record, held: Held, checkpoint: bool) -> tuple[
         "model": describe_model(driver.model, driver.first_code),
         **progress(driver, record),
         "coordinates": describe_coordinates(driver),
+        "cost": vars(driver.cost),
+        "spent": record.spent,
         "first_point": first,
         "special_points": sum(len(node.specials) for node in nodes),
         "first_block": held.next_block,

@@ -13,8 +13,9 @@ from .._coordinates import Coordinates, Laws
 from .._coordinates.family import Family, made_by
 from .._engine.driver import Driver
 from .._engine.journal import Intervention
-from .._limits import one_of, whole
+from .._limits import one_of, real, whole
 from .._methods.settings import ADAPTABLE, Settings
+from .._results.cost import Cost
 from .._simulators.contract import require_model
 from .._simulators.fingerprint import fingerprint, is_other_code, name_of
 from .._simulators.missing import MissingModel, MissingSchedule
@@ -22,6 +23,7 @@ from .._simulators.model import Model
 from . import families
 from .tables import tuples
 
+_FIRST_FIELDS = ("point", "changes", "tick", "rewind", "afresh")  # of an intervention, which every file has
 # The only classes that a file can name, with the type and shape of their microstates in the file.
 _BUILT_IN: dict[str, Callable[[Any], tuple[str, tuple[int, ...]]]] = {
     "ActiveIsing": lambda model: ("int32", (2, *model.size[::-1])),
@@ -54,6 +56,7 @@ def describe_model(model: Model, first_code: str | None = None) -> dict[str, Any
         "block": int(model.block),
         "period": _period(model.period),
         "integer_p": bool(model.integer_p),
+        "record": list(model.record_names),
         "code": model.code
         if isinstance(model, MissingModel)
         else sorted({fingerprint(model), first_code or ""} - {""}),
@@ -82,6 +85,15 @@ def saved_coordinates(described: Mapping[str, Any], d: int, log_p: bool) -> Coor
     return Coordinates(log_p, laws, around, bool(described.get("twins")))
 
 
+def saved_cost(described: Mapping[str, Any] | None) -> Cost:
+    """Return the cost that a file holds as JSON. Before format 4 none was kept, so the count starts anew."""
+    if described is None:
+        return Cost()
+    return Cost(
+        whole("calls", described["calls"], 0), *(real(name, described[name]) for name in ("simulated", "seconds"))
+    )
+
+
 def saved_model(described: Mapping[str, Any]) -> Model:
     """Return the built-in model, or a stand-in for a user's."""
     if "family_of" in described:
@@ -103,6 +115,7 @@ def saved_model(described: Mapping[str, Any]) -> Model:
         described.get("period"),
         bool(described.get("integer_p")),
         tuple(map(str, described.get("code", ()))),
+        tuple(described.get("record", ())),
     )
 
 
@@ -134,6 +147,7 @@ def require_same_model(saved: Model, model: Model) -> None:
             raise ValueError(f"the run was made with {saved!r}, not with {model!r}")
         return
     code = was.pop("code")
+    del was["record"]  # what is recorded has no bearing on the branch
     changed = [f"{key}={was[key]!r}" for key in was if was[key] != now[key]]
     if is_other_code(model, code):
         changed.append("other code or constants")
@@ -162,8 +176,14 @@ class Schedules:
         return {name: self._mention(name, value) if callable(value) else value for name, value in values.items()}
 
     def describe_entry(self, entry: Intervention) -> dict[str, Any]:
-        """Return an intervention as JSON."""
-        return vars(entry) | {"changes": self.describe(entry.changes), "afresh": bool(entry.afresh)}
+        """Return an intervention as JSON.
+
+        A field that format 1 lacks is left out while it has its default, so that the entries of an older checkpoint
+        are still recognised as this run's.
+        """
+        usual = vars(Intervention(entry.point))
+        own = {name: value for name, value in vars(entry).items() if name in _FIRST_FIELDS or value != usual[name]}
+        return own | {"changes": self.describe(entry.changes), "afresh": bool(entry.afresh)}
 
     def _mention(self, knob: str, function: Any) -> dict[str, int]:
         known = self.known[knob]
@@ -204,4 +224,7 @@ class Schedules:
     def restore_entry(self, entry: Mapping[str, Any]) -> Intervention:
         """Undo `describe_entry`."""
         changes = self.restore(entry["changes"])
-        return Intervention(entry["point"], changes, entry["tick"], entry["rewind"], bool(entry["afresh"]))
+        names = {*_FIRST_FIELDS, *(item.name for item in fields(Intervention) if item.name in entry)}
+        values: dict[str, Any] = {name: tuples(entry[name]) for name in names}
+        values["changes"] = changes
+        return Intervention(**values)

@@ -27,7 +27,7 @@ from .._simulators.missing import MissingModel, MissingSchedule
 from .._simulators.model import Model, States
 from . import states, tables
 from .container import Source, blaming, opened
-from .description import Schedules, saved_coordinates, saved_model, state_layout, supplied
+from .description import Schedules, saved_coordinates, saved_cost, saved_model, state_layout, supplied
 from .ragged import within
 
 
@@ -147,7 +147,7 @@ class SavedRun:
             # A tuning that replaces a missing schedule has to start the point over.
             interrupted=old.interrupted or _lacks_schedule(driver.record),
         )
-        stopped = driver.stop_reason(record) not in (None, "model error", "max points")
+        stopped = driver.stop_reason(record) not in (None, "model error", "max points", "budget")
         lacks = driver.method.states_used(record.settings) and len(record.nodes) not in record.histories
         if lacks and not (stopped or isinstance(getattr(model, "first", model), MissingModel)):
             warnings.warn(
@@ -180,8 +180,9 @@ def _described(run: Mapping[str, Any], model: Model, schedules: Schedules) -> Dr
     failure = run["failure"] and StopReason(*map(str, run["failure"]))
     driver = Driver(model, initial, (), Dispatcher(model, None, None))
     knobs = Knobs(**{name: knob(model, name, value) for name, value in run["knobs"].items()}) if run["knobs"] else None
+    driver.cost, spent = saved_cost(run.get("cost")), whole("spent", run.get("spent", 0), 0)
     driver.record = Record(
-        opening, settings, journal, (), {}, failure or None, bool(run["interrupted"]), emitted, knobs
+        opening, settings, journal, (), {}, failure or None, bool(run["interrupted"]), emitted, knobs, spent=spent
     )
     return driver
 

@@ -17,26 +17,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._estimation.spectrum import Spectrum
 from .._limits import require_memory
 from .._methods.node import Memory, Node
 from .._methods.settings import Knobs
-from .._methods.stability import Spectrum
 from .._results.events import Cycle, Fit, Point, SpecialPoint
+from .._simulators.records import require_record_names
 from .._simulators.snapshot import IMAGE_SIDE, PROFILE_LENGTH, Snapshot
 from .container import Source
 from .ragged import Arrays, cut, pack, under, unpack
 
 INNER = "method"  # the group of the tables, if they are not in the user's coordinates
-_SPECTRAL = ("growth_rates", "growth_rates_se", "n_unstable")
+_SPECTRAL = ("growth_rates", "growth_rates_se")
 # The fields that have tables of their own, or follow from one.
 _ELSEWHERE = {
-    Point: ("fit", "snapshot", "cycle", *_SPECTRAL),
+    Point: ("fit", "snapshot", "cycle", "recorded", "recorded_se", *_SPECTRAL),
     Fit: ("u", "g"),
     Node: ("point", "spectrum", "specials", "knobs", "memory"),
 }
 # The fields that are vectors (p, x_0, ...).
 _VECTORS = {Fit: ("center", "direction"), SpecialPoint: ("crossing",), Node: ("tangent", "scale")}
 _CURVES = ("profile", "fitted", "values")
+_RECORDED = {"point": "int", "name": "str", "mean": "float", "se": "float"}  # the columns of that table
 _KINDS = {"str": "S", "bool": "b", "int": "biu", "float": "biuf"}
 
 
@@ -45,7 +47,10 @@ def results(nodes: Sequence[Node]) -> Arrays:
     specials = [special for node in nodes for special in node.specials]
     points = [node.point for node in nodes]
     cycles = [point.cycle for point in points if point.cycle]
-    return _stored("points", points) | _stored("special_points", specials) | _stored("cycles", cycles)
+    tables = _stored("points", points) | _stored("special_points", specials) | _stored("cycles", cycles)
+    if rows := [(q.index, name, mean, q.recorded_se[name]) for q in points for name, mean in q.recorded.items()]:
+        tables["recorded"] = _table(**dict(zip(_RECORDED, zip(*rows, strict=True), strict=True)))
+    return tables
 
 
 def encode(nodes: Sequence[Node]) -> Arrays:
@@ -91,11 +96,14 @@ def decode(source: Source, indices: range, specials: int, shape: tuple[int, ...]
         if not s.modulus.shape == s.se.shape == s.angle.shape == s.modes.shape[:-1] == (len(s.modes),):
             raise ValueError("the parts of a spectrum differ in length")
     summaries = [spectrum.summary() for spectrum in spectra]
-    spectral: Any = {name: [summary[name] for summary in summaries] for name in _SPECTRAL}
+    # Before format 4, the number of unstable directions always followed from the spectrum.
+    derived = {*_SPECTRAL, "n_unstable"} - {*(source.array("points").dtype.names or ())}
+    spectral: Any = {name: [summary[name] for summary in summaries] for name in derived}
     cycles = rows(Cycle, "cycles") if source.has("cycles") else [None] * count
     if any(cycle and np.shape(cycle.loop)[1:] != (math.prod(shape),) for cycle in cycles):
         raise ValueError("a loop does not have a column for each component of x")
-    points = rows(Point, "points", fit=rows(Fit, "clouds", **cloud), snapshot=snapshots, cycle=cycles, **spectral)
+    fits, recorded = rows(Fit, "clouds", **cloud), _recorded(source, indices)
+    points = rows(Point, "points", fit=fits, snapshot=snapshots, cycle=cycles, **spectral, **recorded)
     if [point.index for point in points] != list(indices):
         raise ValueError("the points are not numbered in order")
     found: list[tuple[SpecialPoint, ...]] = [()] * count
@@ -104,6 +112,20 @@ def decode(source: Source, indices: range, specials: int, shape: tuple[int, ...]
             raise ValueError(f"a special point belongs to point {special.found_at}, which does not exist")
         found[special.found_at - indices.start] += (special,)
     return rows(Node, "steps", point=points, specials=found, spectrum=spectra, knobs=knobs, memory=learnt)
+
+
+def _recorded(source: Source, indices: range) -> dict[str, Any]:
+    """Return the fields ``recorded`` and ``recorded_se`` of the points with these ``indices``."""
+    means: list[dict[str, float]] = [{} for _ in indices]
+    errors: list[dict[str, float]] = [{} for _ in indices]
+    if source.has("recorded"):
+        columns = [_column(source.array("recorded"), name, kind) for name, kind in _RECORDED.items()]
+        require_record_names(tuple({*columns[1]}))
+        for index, name, mean, se in zip(*columns, strict=True):
+            if index not in indices:
+                raise ValueError(f"a recorded quantity belongs to point {index}, which does not exist")
+            means[index - indices.start][name], errors[index - indices.start][name] = mean, se
+    return {"recorded": means, "recorded_se": errors}
 
 
 def _fixed_shape(kind: type, item: Field[Any], observable: tuple[int, ...] = ()) -> tuple[int, ...] | None:

@@ -57,6 +57,8 @@ class DiagramView:
         log_p: bool = False,
         log_x: bool = False,
     ) -> None:
+        if vertical.record:  # the guides, the path and a curve's logarithmic axis all belong to x
+            live, log_x = "", False
         self._vertical, self._live, self._logs = vertical, live, (log_p, log_x)
         self.figure = fig = style.blank(
             "diagram",
@@ -145,12 +147,13 @@ class DiagramView:
         self._draw_specials([s for edge in chain(*edges) for s in edge.specials])
         self._ends = span or ()
         known = [
-            *map(self._x, points[:1]),
+            *[x for x in self.points.data["x"] if math.isfinite(x)][:1],
             *(x for t in traces for x in t.x[np.isfinite(t.x)][:1].tolist()),
             float(self._logs[1]),
         ]
         fill(self._span, [(p, known[0]) for p in self._ends])
-        self._draw_key(branches, keyed, self._draw_traces(traces) + _LIVE_KEYS.get(self._live, []))
+        drawn = list(chain(*edges)) if self._vertical.record else branches
+        self._draw_key(drawn, keyed, self._draw_traces(traces) + _LIVE_KEYS.get(self._live, []))
 
     def _add_line(self, rows: dict[Any, list[Any]], line: Branch, b: int, label: str, own: str | None) -> None:
         """Add the ``rows`` for the markers, error bars and stretches of one line of branch ``b``."""
@@ -188,7 +191,7 @@ class DiagramView:
     def draw_guides(self, last: Point | None, fit: Fit | None) -> None:
         """Show the predictor from the ``last`` point, and the corrector line on which ``fit`` lies."""
         rows = []
-        if fit is not None:
+        if fit is not None and not self._vertical.record:
             line = fit.center + np.outer([fit.u.min(), fit.u.max(), 0], fit.direction)
             p, x = line[:, 0].tolist(), self._vertical.values(line[:, 1:]).tolist()
             rows.append((p[:2], x[:2], GREEN, "solid"))
@@ -198,6 +201,8 @@ class DiagramView:
 
     def draw_path(self, p: Floats, x: Floats) -> None:
         """Show where a plain simulation has been, and keep the span in view. ``x`` has a row for each ``p``."""
+        if self._vertical.record:
+            return
         up = self._vertical.values(x)
         self._path.data = {"p": np.array(p), "x": np.array(up)}
         fill(self._head, zip(p[-1:].tolist(), up[-1:].tolist(), strict=True))
@@ -260,7 +265,7 @@ class DiagramView:
             marker, dash, colour = _look(stability, GREY if labels else None)
             name = stability if not kinds else followed if stability == "stable" else f"other modes {stability}"
             entries.append(Entry(name, marker, colour, colour if stability == "stable" else CLEAR, colour, dash))
-        if (kinds and points) or any(q.cycle for q in points):
+        if (kinds and points) or (any(q.cycle for q in points) and not self._vertical.record):
             entries.append(Entry("±2 standard errors" if kinds else "oscillation", "square", CLEAR, f"{usual}40"))
         if any(map(_simulated, points)):
             entries.append(Entry("plain simulation", _SIMULATED, usual, usual))
@@ -323,7 +328,8 @@ def diagram(
     labels
         A name for each branch.
     component
-        What is on the vertical axis: the number or label of a component of x, ``"norm"``, or a function of x.
+        What is on the vertical axis: the number or label of a component of x, the name of a recorded quantity,
+        ``"norm"``, or a function of x.
     title, height
         The height is in pixels.
 

@@ -116,6 +116,8 @@ def _loggable(value: float) -> float:
 
 def _described(intervention: Intervention) -> str:
     """Say in a few words what was done by hand."""
+    if intervention.refine:
+        return f"refined special point {intervention.refine[0]}"
     if intervention.rewind is not None:
         return f"rewound {intervention.rewind}" if intervention.rewind else "tried again"
     return ", ".join(

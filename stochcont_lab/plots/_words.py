@@ -11,6 +11,8 @@ _SPECIAL_NAMES = {"branch": "branch point", "hopf": "Hopf"}
 _FLAGS = {
     "unconverged": "the error stayed above tol, or the mean still drifted. Try a larger M, τ or tol",
     "biased": "noise, or a part of the state that x leaves out, shifts it. Try a larger system or another observable",
+    "contradicted": "plain simulation from its own state did not do what its label says. Try a smaller tol, or another "
+    "observable",
     "extrapolated": "the root lay outside the cloud. Try a larger σ or a smaller ds",
     "blind": "the cloud had no slope, so it is only a prediction. Unless it is at a branch point, try a larger τ or M",
 }

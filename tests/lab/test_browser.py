@@ -430,3 +430,20 @@ def test_a_saved_diagram_comes_back_in_a_new_kernel_with_its_names(nb):
     assert points_agree(nb) == points
     assert nb.column("key", "label")[:3] == names
     nb.errors[:] = [error for error in nb.errors if "widget model not found" not in error]  # JupyterLab logs that
+
+
+def test_a_budget_is_raised_and_a_record_is_drawn_with_its_name_as_text(nb):
+    name = "<img src=x onerror=alert(1)> rate"
+    display(nb, f"parabola(relaxing(record={{{name!r}: lambda x: 5 + x}}), budget=300)", finish=True)
+    wait_for(nb, "Stopped")
+    assert nb.page.locator(".scl-calls").inner_text() == nb.value("run._calls_in_words()")
+    (box := nb.page.locator(".scl-spending input")).fill("100000")
+    box.press("Enter")
+    until(lambda: nb.value("run.settings.budget") == 100_000, "the new budget")
+    press(nb, "Run", "run.branch.stop_reason == 'bound'")
+    nb.page.locator(".scl-end select:visible").select_option(label=name)
+    until(lambda: nb.column("points", "x") == nb.value(f"run.to_frame()[{name!r}].tolist()"), "the recorded values")
+    nb.page.mouse.move(*nb.position(3))
+    nb.page.mouse.click(*nb.position(3))
+    nb.page.locator(".scl-inspect", has_text=name).wait_for()
+    assert nb.page.locator("img[src=x]").count() == 0

@@ -1,25 +1,29 @@
-"""Write format_3.h5, and beside it what a reader must find there.
+"""Write format_4.h5, and beside it what a reader must find there.
 
 The files of a released format must never change. A later format gets a fixture of its own.
 """
 
+import sys
 from pathlib import Path
 
-from oscillators import hopf
-from toys import stepped
+from toys import recorded_cusp, stepped
 
 import stochcont_lab as scl
 
 if __name__ == "__main__":
-    path = Path(__file__).with_name("format_3.h5")
-    options = {"n_fit": 8, "M_max": 8, "ds": 0.15, "seed": 1, "checkpoint": path}
-    diagram = scl.Diagram(hopf(subcritical=False), (-0.1, (0.0, 0.0)), (-0.2, 0.2), **options).run()
-    diagram.rename("branch 1", "at rest, ρ₀")
-    diagram.hide("branch 2")
-    diagram.add(cycle := diagram.runs["at rest, ρ₀"].switch(0), "cycle")
-    stepped(cycle, 1)
+    path = Path(sys.argv[1]) if sys.argv[1:] else Path(__file__).with_name("format_4.h5")
+    diagram = scl.Diagram(recorded_cusp(), 0.1, (-0.1, 0.6), budget=10**6, seed=1, checkpoint=path)
+    diagram.rename("branch 1", "steered, ρ₀")
+    run = diagram.runs["steered, ρ₀"]
+    run.tune(budget=20)
+    assert run.run().stop_reason == "budget"
+    run.tune(budget=500_000)
+    while not run.branch.specials:
+        stepped(run, 1)
+    run.refine(0, tol=3e-4)
     diagram.save(path)
     whole = path.stat().st_size
-    stepped(cycle, 1)
+    stepped(run, 1)
     assert path.read_bytes().count(b"\x89SCL", whole) == 1, "the fixture must end in an addition"
     diagram.to_frame().to_csv(path.with_suffix(".csv"), index=False)
+    print(diagram.cost, run.interventions)

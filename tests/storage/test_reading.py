@@ -6,12 +6,13 @@ import zlib
 from pathlib import Path
 
 import h5py
+import microscopic
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.lib import recfunctions
 from oscillators import hopf
-from toys import exchange, plain
+from toys import exchange, plain, recorded_cusp
 
 import stochcont_lab as scl
 from stochcont_lab.models import SwiftHohenberg
@@ -49,7 +50,7 @@ def test_a_checkpoint_of_format_1_goes_on_in_the_newest_format_and_in_its_own_co
     assert plain(scl.load(path).branch) == plain(run.branch)
     assert plain(run.branch.points[:-2]) == old
     with h5py.File(path) as file:
-        assert file.attrs["format_version"] == 3
+        assert file.attrs["format_version"] == 4
 
 
 @pytest.mark.filterwarnings("ignore:This may not be the model")
@@ -76,6 +77,29 @@ def test_format_3_opens_and_goes_on():
     assert (diagram.hidden, diagram.special_points.kind.tolist()) == (("branch 2",), ["hopf"])
     point = diagram.runs["cycle"].step()
     assert point.cycle.x_max == pytest.approx(point.p**0.5, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:This may not be the model")
+def test_a_steered_run_of_format_3_opens_goes_on_and_is_refined():
+    model = scl.FunctionModel(**microscopic.cusp())
+    run = scl.load(FIXTURE.with_name("format_3_steered.h5"), model, checkpoint=False)
+    expected = pd.read_csv(FIXTURE.with_name("format_3_steered.csv"))
+    pd.testing.assert_frame_equal(run.to_frame()[expected.columns], expected, rtol=1e-12, atol=1e-15)
+    branch = run.run(progress=False)
+    assert (branch[-1].p, branch.special_points.p.tolist()) == (1, pytest.approx([0.3849, -0.3849], abs=0.005))
+    assert branch.specials[0].p_se > 6e-4 >= run.refine(0, tol=6e-4).p_se
+
+
+@pytest.mark.filterwarnings("ignore:This may not be the model")
+def test_format_4_opens_and_goes_on():
+    diagram = scl.load(FIXTURE.with_name("format_4.h5"), recorded_cusp(), checkpoint=False)
+    expected = pd.read_csv(FIXTURE.with_name("format_4.csv"))
+    pd.testing.assert_frame_equal(diagram.to_frame()[expected.columns], expected, rtol=1e-12, atol=1e-15)
+    run = diagram.runs["steered, ρ₀"]
+    assert diagram.budget == 10**6 and 0 < run.cost.calls <= diagram.cost.calls
+    assert [entry.refine for entry in run.interventions if entry.refine] == [(0, 3e-4)]
+    point = run.step()
+    assert point.status == "ok" and abs(point.p + point.x - point.x**3) < 0.01 and abs(point.x) < 0.577
 
 
 def test_a_run_of_an_earlier_format_becomes_a_diagram(path):
@@ -105,8 +129,8 @@ def test_files_that_are_no_saved_run_are_refused(tmp_path):
 
 def test_a_newer_format_asks_for_an_upgrade(path):
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 4
-    with pytest.raises(ValueError, match=r"newer format 4.*upgrade"):
+        file.attrs["format_version"] = 5
+    with pytest.raises(ValueError, match=r"newer format 5.*upgrade"):
         scl.load(path)
 
 

@@ -82,6 +82,17 @@ class Track:
         """The range of p that it can cover. A curve's ``bounds`` are those of q."""
         return getattr(self.run.model, "user_bounds", None) or self.run.settings.bounds
 
+    @property
+    def budgeted(self) -> Continuation | Diagram:
+        """What keeps the budget that holds for it: its diagram if that has had one or came whole, and else the run."""
+        diagram = self.study.diagram
+        whole = self.study.whole and self.run.settings.budget is None
+        return diagram if whole or diagram._plan.shares else self.run
+
+    @property
+    def budget(self) -> int | None:
+        return owner.budget if isinstance(owner := self.budgeted, Diagram) else owner.settings.budget
+
     def placed(self, point: Point) -> Point:
         """Return one of its points as it is drawn."""
         return in_plane(point) if self.is_curve else point

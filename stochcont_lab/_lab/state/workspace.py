@@ -41,7 +41,7 @@ class Workspace:
         self.chosen: tuple[Track, Point] | None = None
         self.saved: tuple[str, object] = ("", None)
         self._verticals: dict[Axes, Vertical] = {}
-        self._overlays: dict[Axes, dict[str, Any]] = {}
+        self._overlays: dict[tuple[Axes, str | None], dict[str, Any]] = {}
         self._sampled: tuple[Any, list[Trace]] = (None, [])
 
     @classmethod
@@ -62,7 +62,7 @@ class Workspace:
     @property
     def contents(self) -> object:
         """Changes when a file of all branches would."""
-        return [(track.label, track.run.branch.points) for track in self.tracks if track.run.branch]
+        return [(track.label, b.points, b.specials) for track in self.tracks if (b := track.run.branch)]
 
     @property
     def alike(self) -> list[Track]:
@@ -99,14 +99,19 @@ class Workspace:
     @vertical.setter
     def vertical(self, choice: Any) -> None:
         track = self.active
-        vertical = Vertical.of(choice, track.axes[1], track.vector)
+        vertical = Vertical.of(choice, track.axes[1], track.vector, self.record_names)
         vertical.values([track.placed(q).x for q in track.run.branch])  # one that fails must not fail every frame
         self._verticals[self.active.axes] = vertical
 
     @property
+    def record_names(self) -> list[str]:
+        """The recorded quantities of the runs that have the axes of the active one."""
+        return list(dict.fromkeys(name for track in self.alike for name in track.run.branch.record_names))
+
+    @property
     def overlays(self) -> dict[str, Any]:
-        """The overlays of the diagram, by label."""
-        return self._overlays.setdefault(self.active.axes, {})
+        """The overlays of the diagram, by label. Each recorded quantity has its own."""
+        return self._overlays.setdefault((self.active.axes, self.vertical.record), {})
 
     def gathered(self, tracks: list[Track]) -> Diagram:
         """Return ``tracks`` as one diagram."""
@@ -223,8 +228,11 @@ class Workspace:
         for track in self.tracks:
             if not (self.worker.busy and track is self.active):
                 track.catch_up()
-        if self.chosen and (self.chosen[0] not in self.tracks or self.chosen[1] not in self.chosen[0].run.branch):
-            self.chosen = None
+        if self.chosen:
+            (track, point), self.chosen = self.chosen, None
+            # A point that its method has amended is a new object with the same snapshot. A rewound one is gone.
+            for now in track.run.branch.points[point.index : point.index + 1] if track in self.tracks else ():
+                self.chosen = (track, now) if now.snapshot is point.snapshot else None
 
     def _list(self) -> None:
         known = {id(track.run): track for track in self.tracks}

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._estimation.geometry import unit
 from ..._simulators.model import Floats, Model
-from ..geometry import unit
 from ..node import Node
 from .laps import SAMPLES
 

@@ -10,19 +10,21 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..._ensembles.jobs import BlowUp
+from ..._estimation.geometry import length
 from ..._results.events import Fit, SpecialPoint, Steps, StopReason
 from ..._simulators.model import Floats, Model
 from ..advice import Advice, Bands, slope_error
-from ..geometry import length
 from ..interface import Advance, Method
 from ..node import Node
 from ..outcomes import Aim, Estimate, Miss
+from ..recording import Recorded
 from ..settings import Settings
 from ..trail import Trail
 from ..work import Work
 from . import shooting, watching
 from .laps import SAMPLES
 from .memory import CycleMemory
+from .recording import over_one_period
 
 _SCAN = 6  # values of p, each twice as far from the Hopf point as the last, at which an oscillation is looked for
 _FEW_STEPS = 16  # in a period of a model that counts them are too few to place a replica on a plane
@@ -53,6 +55,10 @@ class _Oscillations(Method):
     def special_points(self, nodes: Sequence[Node], limit: int) -> tuple[SpecialPoint, ...]:
         found = super().special_points(nodes, limit)
         return tuple(replace(special, kind="torus") if special.kind == "hopf" else special for special in found)
+
+    def recorded(self, work: Work, estimate: Estimate) -> Steps[Recorded]:
+        assert estimate.cycle is not None
+        return over_one_period(work, float(estimate.y[0]), estimate.outcome.states, estimate.cycle)
 
     def bands(self, settings: Settings, scale: Floats) -> Bands:
         return {}

@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
+from ..._estimation.geometry import orthogonal_basis
 from ..._simulators.model import Floats
-from ..geometry import orthogonal_basis
 from ..settled.surface import Jacobian, Surface
 
 _NEWTON_STEPS = 3  # on the fitted surface, which is all but linear

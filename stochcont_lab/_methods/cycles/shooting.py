@@ -11,16 +11,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._ensembles.ensemble import Outcome
+from ..._estimation.geometry import across, length, orthogonal_basis, unit
+from ..._estimation.spectrum import CERTAIN
 from ..._results.events import Cycle, Fit, Steps
 from ..._simulators.contract import knob
 from ..._simulators.model import Floats
 from ..cloud import make_fit
-from ..geometry import across, length, orthogonal_basis, unit
 from ..outcomes import Aim, Estimate, Miss
 from ..settled.averages import error_ratio
 from ..settled.cloud import design, has_hidden_variables, projected, telling_direction
 from ..settled.roots import USABLE_STEP
-from ..stability import CERTAIN
 from ..work import Work
 from . import laps
 from .section import Laps, Root, Section, measured

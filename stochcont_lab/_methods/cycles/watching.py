@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..._ensembles.ensemble import Outcome, ancestors
+from ..._estimation.geometry import NEGLIGIBLE
+from ..._estimation.spectrum import SIGNIFICANT, Spectrum
 from ..._results.events import Cycle, Steps
 from ..._simulators.contract import flat
 from ..._simulators.copying import offspring
 from ..._simulators.model import Floats
 from ..cloud import make_fit
-from ..geometry import NEGLIGIBLE
 from ..outcomes import Estimate, Miss
-from ..stability import SIGNIFICANT, Spectrum
 from ..work import Work
 from . import laps
 

@@ -8,12 +8,12 @@ from functools import partial
 
 import numpy as np
 
+from ..._estimation.geometry import ROUNDING, length
+from ..._estimation.spectrum import Spectrum
 from ..._results.events import Steps
 from ..._simulators.model import Floats
-from ..geometry import ROUNDING, length
 from ..outcomes import Miss
 from ..settled.surface import Jacobian
-from ..stability import Spectrum
 from ..work import Work
 from . import widths
 from .corrector import Gauge, without

@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..._ensembles.ensemble import Outcome
+from ..._estimation.geometry import NEGLIGIBLE, length, unit
+from ..._estimation.spectrum import CERTAIN, Spectrum
 from ..._results.events import Fit, Steps, StopReason
 from ..._simulators.model import Floats, States
 from ..cloud import make_fit
-from ..geometry import NEGLIGIBLE, length, unit
 from ..outcomes import Aim, Estimate, Miss
-from ..stability import CERTAIN, Spectrum
 from ..work import Work
 from .members import at, members, where
 from .roots import Root, Test, bend, solve

@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.polynomial import polynomial
 
+from ..._estimation.geometry import ROUNDING, length, unit
+from ..._estimation.spectrum import SIGNIFICANT
 from ..._results.events import SpecialPoint
 from ..._simulators.model import Floats
-from ..geometry import ROUNDING, length, unit
 from ..node import Node
-from ..stability import SIGNIFICANT
 from .memory import learnt
 
 _FITTED = 5  # points, one more than a cubic needs

@@ -10,17 +10,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..._estimation.geometry import ROUNDING, across, angle, length, unit
+from ..._estimation.spectrum import CERTAIN, SIGNIFICANT
 from ..._results.curve import NAMES
 from ..._results.events import Fit, Point, SpecialPoint, Steps, StopReason
 from ..._simulators.model import Floats, Model, ModelError
 from ..advice import Advice, Bands
-from ..geometry import ROUNDING, across, angle, length, unit
 from ..guards import MAX_TURN
 from ..interface import Advance, Method
 from ..node import Node
 from ..outcomes import Aim, Estimate, Miss
 from ..settings import Knobs, Settings
-from ..stability import CERTAIN, SIGNIFICANT
 from ..steered.control import MOST_STIFFNESS
 from ..trail import Trail
 from ..work import Work
@@ -87,6 +87,8 @@ class Following(Method):
                 ends[leg] = self._worded(work, found)
         except ModelError as error:
             raise ModelError(f"{error}, on the way from {where(work)}") from error
+        finally:
+            work.nodes = nodes  # a leg's view of them is no amendment
         both = range(1 + learnt(nodes[-1]).both_ways)
         return legs.together([ends.get(leg) or legs.end_of(work.settings, nodes, leg) for leg in both])
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from ..._estimation.geometry import ROUNDING, length, unit
 from ..._simulators.model import Floats
-from ..geometry import ROUNDING, length, unit
 from .sheet import SIDE, Sheet
 
 # Takes ∂G/∂x, and gives a number that is zero at the bifurcation, with its derivative by each entry.

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._estimation.geometry import length, unit
 from ..._results.events import SpecialPoint
-from ..geometry import length, unit
 from ..node import Node
 from ..steered.memory import SteeredMemory
 

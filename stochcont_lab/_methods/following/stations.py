@@ -13,20 +13,19 @@ from typing import Any
 import numpy as np
 
 from ..._ensembles.ensemble import ancestors
-from ..._ensembles.feedback import Feedback
+from ..._estimation.geometry import ROUNDING, length, unit
+from ..._estimation.local_model import identify
+from ..._estimation.spectrum import CERTAIN, Spectrum
+from ..._estimation.timeseries import stands_still
 from ..._results.events import Progress, Steps
+from ..._sampling.feedback import Feedback, under_feedback
 from ..._simulators.copying import offspring
 from ..._simulators.model import Floats
-from ..geometry import ROUNDING, length, unit
 from ..outcomes import Miss
-from ..stability import CERTAIN, Spectrum
-from ..steered.averages import average
-from ..steered.control import MOST_STIFFNESS, WIDEST_WIGGLE, best_loop, room, wanted_sigma, wanted_tau
-from ..steered.dynamics import MAX_LAGS, identify
-from ..steered.flight import PROBE, Flight
+from ..steered.control import MOST_STIFFNESS, regulator, room, wanted_sigma, wanted_tau
 from ..steered.memory import SteeredMemory
+from ..steered.replicas import Replicas
 from ..steered.start import start
-from ..steered.strays import escaped, frozen
 from ..work import Work
 from .corrector import Gauge, without
 from .members import at, members
@@ -53,21 +52,20 @@ _STEP = 1.4  # the most by which τ or the stiffness changes at one go, since th
 def lead(work: Work, way: Sequence[tuple[float, Waypoint]]) -> Steps[None]:
     """Lead the last replicas along the ``way``, each step at its own q. At the start of a run, make new ones."""
     states: Any = work.history[0] if work.history else None
+    since = work.origin[1:]
     for q, point in way:
         y = np.array(point.y)
-        member = at(
-            work, np.append(q, y), SteeredMemory(gain=point.gain, holding=bool(point.gain), spread=point.spread)
-        )
+        member = at(work, np.append(q, y), SteeredMemory(gain=point.gain, spread=point.spread))
         member.knobs = replace(member.knobs, tau=point.tau)
         if point is members(work.model).source.path[0]:
             member.settings = replace(member.settings, adapt=("tau", "sigma"))
             member.memory, memory = SteeredMemory(), member.memory
             yield from (event for event in start(member) if isinstance(event, Progress))
             states, member.memory, member.knobs = member.history[0], memory, replace(member.knobs, tau=point.tau)
-        flight = yield from Flight.resume(member, states, y[0])
-        rows = yield from flight.fly("leading replicas to the fold", y, PROBE, wiggle=False)
-        if (stayed := np.flatnonzero(~escaped(rows[:, :, 1:], 2 * work.settings.ds))).size:
-            states = flight.states[stayed]
+            since = y
+        replicas = yield from Replicas.resume(member, states, since)
+        if (held := replicas.are_held((yield from replicas.move("leading replicas to the fold", y)))).any():
+            states, since = replicas.states[held], y
     work.history = (states,)
 
 
@@ -126,7 +124,7 @@ class Stations(Gauge):
         return (yield from self._fly(self._burn - 1 + _LEAST_INTERVALS, self._record[0]))
 
     def extend(self, total: float) -> Steps[Sheet | Miss]:
-        return (yield from self._fly(max(math.ceil(total - self.spent), MAX_LAGS), self._targets))
+        return (yield from self._fly(max(math.ceil(total - self.spent), _SETTLING), self._targets))
 
     def _fly(self, intervals: int, since: Floats) -> Steps[Sheet | Miss]:
         """Run on, with targets that glide from ``since`` to the stations, and fit all that has been averaged."""
@@ -138,11 +136,17 @@ class Stations(Gauge):
         offsets += work.knobs.sigma * scale[1] * work.ensembles.rng().standard_normal(offsets.shape)
         rows, states = [], []
         for member, half in zip(self._members, self._halves, strict=True):
-            series, own = yield from member.ensembles.under_feedback(
-                "averaging", self.states[half], self._record[:, half], law, offsets[:, half], self._tau
+            sample = yield from under_feedback(
+                member.ensembles,
+                "averaging",
+                self.states[half],
+                self._record[:, half],
+                law,
+                offsets[:, half],
+                self._tau,
             )
-            rows.append(series)
-            states.append(own)
+            rows.append(sample.series)
+            states.append(sample.states)
         self._record, self.states = np.concatenate([self._record, np.concatenate(rows, axis=1)]), np.concatenate(states)
         self.x = self._record[-1, :, 1:]
         return self._mishap() or self._sheet()
@@ -150,7 +154,8 @@ class Stations(Gauge):
     def _mishap(self) -> Miss | None:
         x, scale = self._record[self._burn :, :, 1:], self.work.scale
         off = (x - self._targets[:, 1:]) / scale[SIDE:]
-        dead, gone = frozen(x).any(), escaped(off, max(self._width, self.work.knobs.ds)).any()
+        reach = max(self._width, self.work.knobs.ds) + CERTAIN * np.array(self.work.memory.spread) / scale[SIDE:]
+        dead, gone = stands_still(x).any(), not np.all(np.abs(off[-_SETTLING:]).min(axis=0) < reach)
         self.work.remember(escaped=bool(dead or gone or length(np.median(off[-1], axis=0)) > _LEASH / 2))
         if dead:
             advice = "A population may have died out. A larger system gets closer to that state."
@@ -170,11 +175,10 @@ class Stations(Gauge):
         # With each replica's own mean taken out, all of them show the dynamics at the fold.
         pooled = series - series.mean(axis=0) + self._centre[1:]
         self._dynamics = dynamics = identify(pooled, self._tau)
-        within = (1 - self.work.model.integer_tau / self._tau) / 2
-        shift = average(pooled, dynamics, None, within)
+        centre, mean = (dynamics.steady_state(dynamics.centre, dynamics.tangent, plain) for plain in (False, True))
         causes = np.column_stack([series[1:, :, 0].mean(axis=0), series[:-1, :, 1:].mean(axis=0)])
         drift = (series[-1] - series[0])[:, 1:] / (len(series) - 1)
-        steady = causes + drift @ dynamics.newton(np.append(0, self._basis[:, 0])).T + shift.shift
+        steady = causes + drift @ dynamics.newton(np.append(0, self._basis[:, 0])).T + centre.y - mean.y
         q = np.repeat(self._q, [half.stop - half.start for half in self._halves])
         self.z = np.column_stack([q, steady])
         frame = np.diag([np.ptp(self._q) / 2, 1.0, *np.zeros(size - SIDE)])
@@ -184,7 +188,7 @@ class Stations(Gauge):
         sheet = Sheet.fit(_TERMS, middle, frame, outputs, self.z, self.values).tamed(np.eye(size - SIDE)[0])
         # Two values of q cannot show a curvature in it, which is taken to be 1.
         doubts = np.zeros((2, *sheet.coefficients.shape))
-        doubts[0, 0], doubts[1, 0, 0] = outputs[:, 1:] @ shift.se, abs(np.prod(self._q - self._centre[0])) / 2
+        doubts[0, 0], doubts[1, 0, 0] = outputs[:, 1:] @ centre.se, abs(np.prod(self._q - self._centre[0])) / 2
         return replace(sheet, doubts=tuple(doubts))
 
     def _room(self, z: Floats) -> float:
@@ -201,7 +205,8 @@ class Stations(Gauge):
         # Each station would scatter this much if all were well; slow structure may add to that, but not without end.
         step = self._dynamics.newton(np.append(0, self._basis[:, 0]))[0]
         return bool(
-            sheet.noise[0, 0] > (CERTAIN**2) * max(step @ self._dynamics.noise @ step / self.spent, self.fine**2)
+            sheet.noise[0, 0]
+            > (CERTAIN**2) * max(step @ self._dynamics.lasting_noise @ step / self.spent, self.fine**2)
         )
 
     def retune(self, sheet: Sheet, root: Root, slack: float) -> Steps[bool]:
@@ -221,9 +226,9 @@ class Stations(Gauge):
         stiffness = max(
             self.family.source.stiffness, _slope(shape, width + spread) / _STEEPEST / 2, memory.stiffness / 1.1
         )
-        if (loop := best_loop(dynamics, stiffness := min(stiffness, MOST_STIFFNESS))) is None:
+        if (loop := regulator(dynamics, stiffness := min(stiffness, MOST_STIFFNESS))) is None:
             return False
-        tau, reason = wanted_tau(dynamics, loop, stiffness)
+        tau, reason = wanted_tau(dynamics, loop)
         # Wider stations are worth a new start only while the fold is unclear.
         widens = width > self._width * (_STEP + 1) / 2 and root.vagueness > _UNCLEAR
         if slack > _STEP and 1 / slack < tau / self._tau < slack and not widens:
@@ -235,10 +240,10 @@ class Stations(Gauge):
             width=width,
             stiffness=stiffness,
             gain=tuple(gain.ravel().tolist()),
-            spread=tuple((np.sqrt(loop.by_noise[1:]) * scale[1:]).tolist()),
+            spread=tuple((loop.noise[1:] * scale[1:]).tolist()),
             sides=(float(np.clip(math.sqrt(root.across(root.chance)), work.settings.ds / 20, work.settings.ds / 2)),),
         )
-        wiggle = wanted_sigma(loop, work.settings.ds, WIDEST_WIGGLE) / 2
+        wiggle = wanted_sigma(loop, work.settings.ds, work.settings.ds) / 2
         yield from work.adjust("sigma", np.clip(wiggle, *work.knobs.sigma * np.array([1 / 4, 2])), "to suit the noise")
         moved = yield from work.adjust("tau", np.clip(tau, self._tau / _STEP, self._tau * _STEP), reason)
         return moved or widens

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from ..._estimation.geometry import ROUNDING, length
+from ..._estimation.spectrum import SIGNIFICANT
 from ..._simulators.model import Floats
-from ..geometry import ROUNDING, length
-from ..stability import SIGNIFICANT
 from .sheet import SIDE, Sheet
 
 BROKEN = 0.9  # a `bent` at which the polynomial's terms no longer fall off

@@ -5,12 +5,17 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
+import numpy as np
+
+from ..._estimation.geometry import length, unit
 from ..._results.events import Fit, Steps
 from ..._simulators.model import Floats, Model
+from ..._simulators.records import checked_records
 from ..advice import MAX_FACTOR, SOUND, Advice, Bands, cloud_advice
 from ..interface import Method
 from ..node import Memory
 from ..outcomes import Aim, Estimate, Miss
+from ..recording import Recorded, at_point
 from ..settings import Knobs, Settings
 from ..special import with_signs
 from ..trail import Trail
@@ -61,6 +66,17 @@ class Paper(Method):
         yield from super().shorten(work, ds, reason)
         if work.knobs.sigma > ds:
             yield from work.adjust("sigma", ds, "σ may not exceed ds")
+
+    def recorded(self, work: Work, estimate: Estimate) -> Steps[Recorded]:
+        """The final states are those of a whole cloud, along which p varies. So the place in it is a regressor too."""
+        fit, outcome, scale = estimate.fit, estimate.outcome, work.scale
+        if len(outcome.states) != len(fit.u) * fit.M:  # M was tuned between the repeats of a cloud
+            return (yield from super().recorded(work, estimate))
+        lifted = fit.center + np.outer(np.repeat(fit.u, fit.M), fit.direction)
+        along = (lifted - estimate.y) / scale @ unit(fit.direction / scale)
+        offsets = np.column_stack([(outcome.x[-1] - estimate.y[1]) / scale[1], along, along**2])
+        errors = np.array([estimate.se[1] / scale[1], length(estimate.se / scale), 0.0])
+        return at_point(checked_records(work.model, outcome.states), offsets, errors)
 
     def bands(self, settings: Settings, scale: Floats) -> Bands:
         tol = super().bands(settings, scale)["delta"][1]

@@ -7,12 +7,12 @@ import math
 import numpy as np
 
 from ..._ensembles.ensemble import Outcome
+from ..._estimation.geometry import angle, unit
+from ..._estimation.spectrum import CERTAIN, RESOLUTION, Spectrum
 from ..._results.events import Fit
 from ..._simulators.model import Floats
 from ..advice import MAX_FACTOR
-from ..geometry import angle, unit
 from ..outcomes import Aim, Estimate
-from ..stability import CERTAIN, RESOLUTION, Spectrum
 from ..trail import Trail
 
 MARGIN, NARROWING = 1.2, 0.9  # the paper's safety factors

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._estimation.geometry import length
+from ..._estimation.spectrum import Spectrum
 from ..._results.events import Steps
 from ..._simulators.model import Floats
-from ..geometry import length
 from ..outcomes import Aim
 from ..scaling import first_scale
-from ..stability import Spectrum
 from ..work import Work
 from . import tuning
 from .averages import NOISY_TOL, Settled

@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._ensembles.ensemble import Outcome
+from ..._estimation.geometry import ROUNDING, across, length
+from ..._estimation.spectrum import SIGNIFICANT
 from ..._simulators.model import Floats
-from ..geometry import ROUNDING, across, length
-from ..stability import SIGNIFICANT
 from .surface import Jacobian
 
 NOISY_TOL = 2e-3  # about a pixel of the diagram

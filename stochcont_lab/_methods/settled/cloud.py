@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._ensembles.ensemble import Outcome
+from ..._estimation.geometry import NEGLIGIBLE, across, length, orthogonal_basis, unit
+from ..._estimation.spectrum import SIGNIFICANT, Spectrum
 from ..._results.events import Fit, Steps
 from ..._simulators.model import Floats, States
 from ..cloud import make_fit
-from ..geometry import NEGLIGIBLE, across, length, orthogonal_basis, unit
 from ..outcomes import Aim
-from ..stability import SIGNIFICANT, Spectrum
 from ..work import Work
 from .memory import SettledMemory
 from .surface import Jacobian, Surface, room_for_twins

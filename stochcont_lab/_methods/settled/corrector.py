@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from ..._ensembles.ensemble import Outcome
+from ..._estimation.geometry import length
 from ..._results.events import Steps
-from ..geometry import length
 from ..outcomes import Aim, Estimate, Miss
 from ..work import Work
 from . import roots

@@ -7,11 +7,11 @@ import math
 
 import numpy as np
 
+from ..._estimation.geometry import NEGLIGIBLE, length, unit
+from ..._estimation.spectrum import SIGNIFICANT, VISIBLE, Spectrum
 from ..._simulators.model import Floats
-from ..geometry import NEGLIGIBLE, length, unit
 from ..node import Node
 from ..outcomes import Aim, Estimate
-from ..stability import SIGNIFICANT, VISIBLE, Spectrum
 from ..trail import Trail
 
 _BASE = 5  # points back at most

@@ -11,11 +11,11 @@ import math
 import numpy as np
 
 from ..._ensembles.jobs import BlowUp
+from ..._estimation.geometry import ROUNDING, length
+from ..._estimation.spectrum import RESOLUTION, SIGNIFICANT, VISIBLE, Spectrum
 from ..._results.events import Steps
 from ..._simulators.model import Floats
-from ..geometry import ROUNDING, length
 from ..outcomes import Estimate
-from ..stability import RESOLUTION, SIGNIFICANT, VISIBLE, Spectrum
 from ..trail import Trail
 from ..work import Work
 from .cloud import Cloud, design, half_widths, squeezed

@@ -6,15 +6,15 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from ..._estimation.geometry import angle, unit
+from ..._estimation.spectrum import SIGNIFICANT
 from ..._results.events import Steps, StopReason
 from ..._simulators.model import Floats, Model
-from ..geometry import angle, unit
 from ..guards import MAX_TURN, stability_leaps, turn
 from ..interface import Method
 from ..outcomes import Aim, Estimate, Miss
 from ..settings import Settings
 from ..special import with_signs
-from ..stability import SIGNIFICANT
 from ..trail import Trail
 from ..work import Work
 from .averages import NOISY_TOL

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._estimation.geometry import NEGLIGIBLE, ROUNDING, length
+from ..._estimation.spectrum import CERTAIN, SIGNIFICANT
 from ..._simulators.model import Floats
-from ..geometry import NEGLIGIBLE, ROUNDING, length
 from ..outcomes import Aim, Estimate, Miss
-from ..stability import CERTAIN, SIGNIFICANT
 from ..trail import Trail
 from .averages import Settled
 from .cloud import WEAK_HEALING, Cloud, Mask

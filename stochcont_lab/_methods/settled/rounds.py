@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._ensembles.ensemble import Outcome
+from ..._estimation.geometry import across, length
+from ..._estimation.spectrum import CERTAIN
 from ..._results.events import Steps
 from ..._simulators.model import Floats, States
-from ..geometry import across, length
-from ..stability import CERTAIN
 from ..work import Work
 from .averages import (
     EXACT_TOL,

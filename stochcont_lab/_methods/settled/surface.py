@@ -12,9 +12,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.special import fdtri, stdtrit
 
+from ..._estimation.geometry import NEGLIGIBLE, ROUNDING, significant, unit
+from ..._estimation.spectrum import CERTAIN, SIGNIFICANT, Spectrum
 from ..._simulators.model import Floats
-from ..geometry import NEGLIGIBLE, ROUNDING, significant, unit
-from ..stability import CERTAIN, SIGNIFICANT, Spectrum
 
 _DRAWS = 200  # of the Jacobian's error, which give a standard error to 5%
 _SINGULAR = 1e-7  # a slope of G that finite differences cannot tell from none

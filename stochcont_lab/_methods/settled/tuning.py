@@ -7,11 +7,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..._estimation.geometry import NEGLIGIBLE, ROUNDING, across, length, significant, unit
+from ..._estimation.spectrum import SIGNIFICANT, VISIBLE, Spectrum
 from ..._simulators.model import Floats
-from ..geometry import NEGLIGIBLE, ROUNDING, across, length, significant, unit
 from ..node import Node
 from ..scaling import MOST_GROWTH, expected_range
-from ..stability import SIGNIFICANT, VISIBLE, Spectrum
 from ..trail import Trail
 from .averages import LEAST_ROUNDS, error_ratio
 from .cloud import WEAK_HEALING, WIDEST, Cloud, Mask

@@ -1,45 +1,96 @@
-"""Apply the rules of `control` to the point in progress."""
+"""Keep the feedback, its interval τ and its dither σ suited to the latest local model."""
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from ..._estimation.geometry import ROUNDING
+from ..._estimation.local_model import LocalModel
 from ..._results.events import Steps
 from ..work import Work
-from .control import Loop, best_loop, closed_loop, has_grip, is_futile, needs_feedback, room, wanted_sigma, wanted_tau
-from .dynamics import Dynamics
+from .control import (
+    INFORMATION,
+    PACE,
+    STIFFNESS,
+    Loop,
+    brisk_regulator,
+    is_firm,
+    is_informative,
+    open_loop,
+    room,
+    wanted_sigma,
+    wanted_tau,
+    widest_dither,
+)
 
-_TAU_STEP = 1.4  # at one go, since the gain was designed for the old interval
-_SIGMA_STEPS = (1 / 8, 3)  # at one go; a wiggle that is too wide does harm, and one too narrow does not
-_MOST_SLOWING = 50  # of the first point's τ, which would grow without end on the way to a branch point
+_MOST_ECHO = 0.5  # of a deviation of x, which comes back through p in the next interval
+_KNOB_SLACK = 1.5  # the factor by which τ or σ must be off to be changed
+_TAU_STEP = 1.6  # at one go, since the gain was designed for the old interval
 _SLOWED = 3  # times the first point's relaxation time: such a mode is on its way to instability
+_MOST_SLOWING = 50  # of the first point's τ, which would grow without end on the way to a branch point
+_GRIP_SHOWS = 4 * INFORMATION  # with less, a grip on one mode may be lost in the noise
 
 
-def design(work: Work, dynamics: Dynamics, p: float) -> Loop | None:
-    """Put the best feedback at ``p`` in memory, and return it; or a loop with no gain, if none is needed."""
-    memory, scale, nodes = work.memory, work.scale, work.nodes
-    best, gripped = best_loop(dynamics, memory.stiffness), has_grip(dynamics)
-    if nodes and _SLOWED * dynamics.spectrum.growth[0] > nodes[0].spectrum.growth[0]:
-        work.remember(gripped=gripped and best is not None and not is_futile(dynamics, best))
-    else:
-        work.remember(gripped=gripped or bool(nodes))
-    if best is None or not (gripped or dynamics.spectrum.label == "stable"):
-        return None
-    holding = needs_feedback(dynamics, best, room(work.settings.bounds, p) / scale[0], memory.wary > 0)
-    if (loop := best if holding else closed_loop(dynamics, 0 * best.gain)) is not None:
-        gain, spread = best.gain[::-1] * scale[0] / scale, np.sqrt(loop.by_noise[1:]) * scale[1:]
-        work.remember(gain=tuple(gain.ravel().tolist()), holding=bool(holding), spread=tuple(spread.tolist()))
+def needs_feedback(work: Work, model: LocalModel, loop: Loop) -> bool:
+    """A state goes without if it is firmly stable, or if it may be stable and feedback would be cut off by a bound."""
+    cramped = room(work.settings.bounds, model.centre[0] * work.scale[0]) / work.scale[0] < loop.noise[0]
+    # A fit that shows no dynamics may have missed them, so it counts only where the last was much the same.
+    seen = model.order or all(n.point.stability == "stable" or not n.point.multiplier for n in work.nodes[-1:])
+    return not ((seen and is_firm(model, loop)) or (cramped and model.spectrum.modulus[0] < 1))
+
+
+def redesign(work: Work, model: LocalModel) -> Loop:
+    """Put the best feedback in memory and return it. A model that tells too little leaves the old one there."""
+    nodes, scale = work.nodes, work.scale
+    if not is_informative(model) or (loop := brisk_regulator(model, work.memory.stiffness)) is None:
+        return open_loop(model)
+    slowed = bool(nodes) and _SLOWED * model.spectrum.decay_rate < nodes[0].spectrum.decay_rate
+    gain, spread = loop.gain[::-1] * scale[0] / scale, np.hypot(loop.noise, loop.dithered * work.knobs.sigma)
+    if not model.order:
+        # The old gain may still be needed, but must not undo more than a part of a deviation in one interval.
+        gain = np.reshape(work.memory.gain, (-1, len(scale)))
+        echo = np.sum(np.abs(gain[:, 1:] * scale[1:] / scale[0]) @ np.abs(model.inputs[0]))
+        gain = gain * min(1, _MOST_ECHO / (echo + ROUNDING))
+    work.remember(
+        gain=tuple(gain.ravel().tolist()),
+        pace=loop.pace if model.order else work.memory.pace,
+        spread=tuple((spread * scale)[1:].tolist()),
+        gripped=not slowed
+        or work.settings.components == 1
+        or model.information < _GRIP_SHOWS
+        or model.reaches_leading_mode(),
+    )
     return loop
 
 
-def retune(work: Work, dynamics: Dynamics, loop: Loop, slack: float, most: float = _TAU_STEP) -> Steps[bool]:
-    """Adapt τ, by up to a factor ``most``, and σ, if they are off by a factor ``slack``. Return whether τ moved."""
-    knobs = work.knobs
-    if not 1 / slack < (factor := wanted_sigma(loop, work.settings.ds, work.memory.widest) / knobs.sigma) < slack:
-        yield from work.adjust("sigma", knobs.sigma * np.clip(factor, *_SIGMA_STEPS), "to move x as the noise does")
-    tau, reason = wanted_tau(dynamics, loop, work.memory.stiffness)
-    tau = min(tau, _MOST_SLOWING * work.nodes[0].point.tau) if work.nodes else tau
-    if 1 / slack < tau / knobs.tau < slack:
+def retune(work: Work, model: LocalModel, loop: Loop) -> Steps[bool]:
+    """Adapt σ and τ if they are well off, and return whether τ moved."""
+    knobs, widest = work.knobs, widest_dither(work.memory.stiffness)
+    if not is_informative(model):
+        yield from work.adjust("sigma", min(2 * knobs.sigma, widest), "to see a response")
+        if work.knobs.sigma > knobs.sigma or not model.order or abs(math.log(model.spectrum.modulus[0])) > PACE / 4:
+            return False
+        return (yield from work.adjust("tau", _longer(work), "x hardly moves in one interval"))
+    if (
+        abs(math.log(factor := wanted_sigma(loop, knobs.ds, work.settings.ds, widest) / knobs.sigma))
+        > math.log(_KNOB_SLACK) / 2
+    ):
+        yield from work.adjust("sigma", knobs.sigma * np.clip(factor, 1 / 8, 3), "to move x as the noise does")
+    tau, reason = wanted_tau(model, loop)
+    tau = tau if model.spectrum.label == "unstable" else max(tau, work.memory.shortest)
+    # A new τ voids what the replicas have shown, which is worth it sooner where a mode grows.
+    slack = math.log(_KNOB_SLACK) / (2 if tau < knobs.tau and model.spectrum.label == "unstable" else 1)
+    if abs(math.log(tau / knobs.tau)) < slack:
         return False
-    longest = max(most * knobs.tau, knobs.tau + work.model.integer_tau)
-    return (yield from work.adjust("tau", np.clip(tau, knobs.tau / most, longest), reason))
+    # After a loss, τ stays short for a few points. Without feedback, there is no old gain to mind.
+    longest = _longer(work) if work.memory.stiffness <= STIFFNESS or loop.pace < PACE / 3 else knobs.tau
+    shortest = knobs.tau / (_TAU_STEP if work.memory.holding else _TAU_STEP**2)
+    return (yield from work.adjust("tau", np.clip(tau, shortest, longest), reason))
+
+
+def _longer(work: Work) -> float:
+    """Return the longest that τ may become at one go."""
+    tau, most = work.knobs.tau, _MOST_SLOWING * work.nodes[0].point.tau if work.nodes else math.inf
+    return max(min(max(_TAU_STEP * tau, tau + work.model.integer_tau), most), tau)

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import cast
 
 from ..._results.events import StopReason
 from ..node import Node
 from ..outcomes import Miss
+from ..work import Work
+from .control import MOST_STIFFNESS, room
 from .memory import SteeredMemory
 
 _CRAMPED = 0.15  # of the bounds: a branch that needs feedback and is lost so near to one was lost for want of room
+_MOST_EXTINCTIONS = 3  # in a run
 _ADVICE = {
     "absorbed": "Near {where} the simulator falls into a state that it never leaves, as when a population dies out. "
     "A larger system gets closer to that state. If this is the start, choose a p at which it stays active.",
@@ -28,9 +32,26 @@ _ADVICE = {
 }
 
 
-def failure(name: str, reason: str, parameter: str, p: float) -> Miss:
+def failure(work: Work, name: str, reason: str) -> Miss:
     """Return a miss for ``reason``, which ends the run as ``name`` if no other try does better."""
-    return Miss(reason, stop=StopReason(name, _ADVICE[name].format(where=f"{parameter} = {p:.6g}", reason=reason)))
+    where = f"{work.model.parameter} = {work.model._shown(work.origin[0]):.6g}"
+    return Miss(reason, stop=StopReason(name, _ADVICE[name].format(where=where, reason=reason)))
+
+
+def lost(work: Work, reason: str) -> Miss:
+    """Return the miss for replicas that were not held, with its likeliest cause."""
+    leeway = room(work.settings.bounds, work.origin[0]) / work.scale[0]
+    cause = cause_of_loss(work.nodes, work.memory.gripped, leeway)
+    # Stiffer feedback gives neither grip nor room.
+    final = cause == "no grip" or (cause == "bound" and work.memory.stiffness >= MOST_STIFFNESS / 2)
+    return replace(failure(work, cause, reason), final=final)
+
+
+def absorbed(work: Work) -> Miss:
+    """Return the miss for replicas that have died out. Shorter steps would only creep up to where all of them do."""
+    work.remember(extinctions=work.memory.extinctions + 1)
+    miss = failure(work, "absorbed", "replicas fell into a state that never changes")
+    return replace(miss, final=work.memory.extinctions >= _MOST_EXTINCTIONS)
 
 
 def cause_of_loss(nodes: Sequence[Node], gripped: bool, room: float) -> str:

@@ -2,44 +2,63 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
+from ..._simulators.model import Floats
 from ..node import Memory
-from .control import MOST_STIFFNESS, WIDEST_WIGGLE
+from .control import MOST_STIFFNESS, STIFFNESS
 
 
 @dataclass(frozen=True)
 class SteeredMemory(Memory):
-    """The feedback that would hold the last point, in the model's units.
+    """The feedback that holds the last point, and what was measured on the way. All is in the model's units.
 
     Attributes
     ----------
     gain
         `Feedback.gain`, flattened.
     holding
-        Whether the gain is in use. If not, the branch is firmly stable and the simulation plain.
+        Whether the point was averaged under feedback. If not, it is firmly stable and was simulated plainly.
     stiffness
         How much more a scaled deviation of x weighs than one of p, in the design of the gain.
-    wary
-        For how many more points feedback stays on, because replicas were lost.
+    pace
+        `Loop.pace` under that gain. It is infinite if x has always answered p within one interval.
+    shortest
+        The τ below which x is known to answer p at once all the same, because the reading itself shows p.
     gripped
         False if the leading mode has slowed down, and p does not act on it.
-    widest
-        The most that σ may adapt to, which falls where the response to p is curved.
     spread
-        The standard deviation that noise gives each component of x.
+        The standard deviation of each component of x under the feedback.
+    shift
+        How far the mean of ``(p, x_0, ...)`` under the feedback lies from the branch, because the branch is curved.
+    released
+        What plain simulation showed of a label that the multipliers leave open: −1 stable, +1 unstable, 0 nothing.
+    extinctions
+        How often replicas have fallen into a state that never changes.
+    past
+        The last intervals of the replicas, with which the next point's fit begins.
+    visits
+        The measurements that were made on going back, between the points, each as a row of `Measured.table`.
+    spans
+        For each special point so far, the places along the branch between which it surely lies. A place counts points.
     """
 
     gain: tuple[float, ...] = ()
     holding: bool = False
-    stiffness: float = 1.0
-    wary: int = 0
+    stiffness: float = STIFFNESS
+    pace: float = math.inf
+    shortest: float = 0.0
     gripped: bool = True
-    widest: float = WIDEST_WIGGLE
     spread: tuple[float, ...] = ()
+    shift: tuple[float, ...] = ()
+    released: int = 0
+    extinctions: int = 0
+    past: Floats | None = None
+    visits: tuple[tuple[float, ...], ...] = ()
+    spans: tuple[tuple[float, float], ...] = ()
 
 
-def tightened(memory: SteeredMemory) -> SteeredMemory:
-    """Return the memory with which to try again after replicas were lost: feedback on, or stiffer if it was."""
-    stiffness = min(memory.stiffness * (1.5 if memory.holding else 1), MOST_STIFFNESS)
-    return replace(memory, holding=bool(memory.gain), stiffness=stiffness, wary=3)
+def stiffened(memory: SteeredMemory) -> SteeredMemory:
+    """Return the memory with which to try again after replicas were lost."""
+    return replace(memory, holding=True, past=None, stiffness=min(2 * memory.stiffness, MOST_STIFFNESS))

@@ -9,28 +9,36 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from ..._results.events import Fit, SpecialPoint, Steps
+from ..._estimation.geometry import ROUNDING, length, unit
+from ..._results.events import Fit, SpecialPoint, Steps, StopReason
 from ..._simulators.model import Floats, Model
 from ..advice import Advice, Bands, slope_error
-from ..geometry import length
-from ..interface import Method
+from ..guards import turn
+from ..interface import Advance, Method
 from ..node import Node
 from ..outcomes import Aim, Estimate, Miss
 from ..relaxing import correlation
 from ..settings import Knobs, Settings
 from ..trail import Trail
 from ..work import Work
-from .approaching import approach
-from .flight import LEAST_REPLICAS, Flight
-from .measuring import TOL, conclude, measure
-from .memory import SteeredMemory, tightened
-from .stability import bifurcations, skips_marginal
-from .start import retrace, start
+from .concluding import conclude
+from .excursion import Excursion
+from .failures import failure, lost
+from .hindsight import with_hindsight
+from .locating import pursue, refine
+from .measuring import CLEAR, TOL, measure
+from .memory import SteeredMemory, stiffened
+from .planning import affordable_replicas, calls_for_point, calls_for_special, special_tol
+from .recovering import regain_grip, sooner
+from .start import at_last_point, start
 
-_WARY_STEP = 0.6  # of the longest, which puts five points on a fold that has three
 _SLIVER = 1 / 8  # of a step: the predictor takes less only where points crowd towards a limit of x
-_SOONER = 0.7  # of τ, after feedback has failed: the branch may have turned faster since the last point
-_HALVED = (64, 12)  # the longest step over the shortest; a failure that lasts so long has another cause
+_USUAL_TURN = 0.4  # radians from one step to the next
+_STEP_FACTORS = 0.5, 1.5  # from one step to the next
+_ON_A_CORNER = 0.25  # of the longest step: the shortest that a bend alone leads to
+_JUMP = 1.5  # longest steps, beyond the noise; feedback places a point only roughly, however short the step
+_VAGUE = 0.2, 4  # of the longest step, and times the last errors: beyond both, an error means replicas in two places
+_SHORTEST = 1 / 100  # of the longest step; a failure that lasts so long has another cause
 
 
 class Steered(Method):
@@ -40,31 +48,56 @@ class Steered(Method):
     tol = TOL
     follows_limits = False
     traces = True
+    refines = True
     knobs: ClassVar[Mapping[str, str]] = {
         "tau": "the interval after which p is set anew",
         "M": "how many replicas run side by side",
-        "sigma": "the random wiggle of p, as a fraction of the bounds",
+        "sigma": "the dither, a random wiggle of p, as a fraction of the bounds",
     }
 
-    def correct(self, work: Work, aim: Aim) -> Steps[Estimate | Miss]:
-        if not work.history:
-            yield from retrace(work)
-        flight = yield from Flight.resume(work, work.history[0], work.origin[0])
-        if not aim.fixed_p and aim.step < _SLIVER * work.knobs.ds:
-            return flight.failure("limit", "the branch runs into a limit of x")
-        while True:
-            if isinstance(hold := (yield from approach(work, aim, flight)), Miss):
-                return hold
-            if isinstance(result := (yield from measure(work, flight, hold, aim.fixed_p)), Miss):
-                return result
-            if result is not None:
-                return (yield from conclude(work, flight, hold, result, aim.fixed_p))
-
     def begin(self, work: Work) -> Steps[None]:
-        return start(work)
+        if (affordable := affordable_replicas(work)) < work.knobs.M:
+            yield from work.adjust("M", affordable, "to suit the budget")
+        yield from start(work)
+
+    def correct(self, work: Work, aim: Aim) -> Steps[Estimate | Miss]:
+        if not aim.fixed_p and aim.step < _SLIVER * work.knobs.ds:
+            return failure(work, "limit", "the branch runs into a limit of x")
+        replicas = yield from at_last_point(work)
+        if work.memory.past is None and work.nodes and not (yield from regain_grip(work, replicas)):
+            return lost(work, "replicas escaped")
+        if isinstance(found := (yield from measure(work, replicas, aim, calls_for_point(work))), Miss):
+            return found
+        return (yield from conclude(work, replicas, found, aim.fixed_p))
+
+    def next_point(self, work: Work, advance: Callable[[Method, Work], Advance]) -> Advance:
+        """Find the next point, go back to any special point that it reveals, and settle labels in hindsight."""
+        if isinstance(found := (yield from advance(self, work)), StopReason):
+            return found
+        node, states = found
+        work.nodes, work.history, work.scale, work.origin = (*work.nodes, node), (states,), node.scale, node.y
+        excursion = Excursion(work)
+        yield from pursue(work, excursion, special_tol(work), calls_for_special(work))
+        if work.settings.budget is not None and len(work.nodes) > 1 and node.point.p in work.settings.bounds:
+            for k in range(count := len(excursion.spans)):
+                yield from refine(
+                    work,
+                    excursion,
+                    k,
+                    special_tol(work) * (work.settings.tol is not None),
+                    work.calls_left / (count - k),
+                )
+        return (yield from _come_back(work, excursion))
+
+    def refine(self, work: Work, k: int, tol: float) -> Advance:
+        yield from refine(work, excursion := Excursion(work), k, tol / work.scale[0], work.calls_left)
+        return (yield from _come_back(work, excursion))
+
+    def special_points(self, nodes: Sequence[Node], limit: int) -> tuple[SpecialPoint, ...]:
+        return ()  # `next_point` finds them, since that takes more measurements
 
     def defaults(self, given: Mapping[str, Any]) -> Mapping[str, Any]:
-        return {"lifting": 0, "n_fit": 1, "M": 8, "M_min": 8, "M_max": 32, "sigma": 0.01, "ds": 0.1}
+        return {"lifting": 0, "n_fit": 1, "M": 2, "M_min": 1, "M_max": 32, "sigma": 0.01, "ds": 0.1}
 
     def check(self, model: Model, settings: Settings) -> None:
         if model.embodies_p:
@@ -76,38 +109,44 @@ class Steered(Method):
             raise ValueError('method="steered" cannot leave a branch point; start a new run on the other branch')
         if settings.lifting:
             raise ValueError('method="steered" lifts nothing, so lifting must be 0')
-        if not callable(settings.M) and settings.n_fit * settings.M < LEAST_REPLICAS:
-            raise ValueError(f"M must be at least {LEAST_REPLICAS}, since errors come from the spread of the replicas")
 
     def states_used(self, settings: Settings) -> int:
         return 1
 
+    def direction(self, trail: Trail, longest: float) -> Floats:
+        secant, nodes = trail.secant(), trail.nodes[-2:]
+        # If stability has changed, the last step may have passed a fold. There x goes on, and p follows the tangent.
+        tangent = unit(nodes[-1].tangent / trail.scale)
+        tangent *= math.copysign(1, tangent[1:] @ secant[1:])
+        changed = {node.spectrum.label for node in nodes} == {"stable", "unstable"}
+        return tangent if changed and tangent[0] * secant[0] < 0 and not nodes[-1].spectrum.angle[0] else secant
+
     def next_step(self, trail: Trail, aim: Aim, estimate: Estimate, ds: float, longest: float) -> float:
-        # Noise hides the turn of the branch, but trouble with the feedback shows that G is curved.
-        wary = estimate.status == "biased" or any(cast(SteeredMemory, node.memory).wary for node in trail.nodes[-1:])
-        return min(super().next_step(trail, aim, estimate, ds, longest), longest * (_WARY_STEP if wary else 1))
+        if aim.tangent is None or not trail.nodes:
+            return longest / 2
+        factor = np.clip(_USUAL_TURN / (turn(trail, aim, estimate, ds) + ROUNDING), *_STEP_FACTORS)
+        shortest = min(max(_ON_A_CORNER * longest, CLEAR * trail.leeway), max(2 * ds, _ON_A_CORNER * longest))
+        return float(min(max(ds * factor, shortest), longest))
 
     def shortest_step(self, trail: Trail, longest: float) -> float:
         # Each try is stiffer than the last, which is worth a few even where noise makes a shorter step no use.
-        return min(max(super().shortest_step(trail, longest), longest / _HALVED[0]), longest / _HALVED[1])
+        return _SHORTEST * longest
 
     def objection(self, trail: Trail, aim: Aim, estimate: Estimate, ds: float, longest: float) -> str | None:
         spread = length(np.array(cast(SteeredMemory, trail.nodes[-1].memory).spread) / trail.scale[1:])
-        if aim.step > spread and ds > longest / 4 and skips_marginal(trail.nodes[-1].spectrum, estimate.spectrum):
-            return "stability changed too fast for this step"
-        if aim.step > spread:
-            return super().objection(trail, aim, estimate, ds, longest)
-        # A step within the noise has no direction to speak of.
-        if length(chord := trail.chord(estimate.y)) > 2 * (aim.step + spread):
+        chord = trail.chord(estimate.y)
+        if length(chord) > _JUMP * longest + 2 * spread:
             return "the point jumped"
-        return None if aim.fixed_p or chord @ aim.normal > 0 else "the point lies behind the last"
+        lately = max(length(node.se / trail.scale) for node in trail.nodes[-3:])
+        if length(estimate.se / trail.scale) > max(_VAGUE[0] * longest, _VAGUE[1] * lately):
+            return "the replicas did not come to rest"
+        onward = chord @ aim.normal > 0 or chord[1:] @ aim.normal[1:] > 0
+        return None if aim.fixed_p or onward else "the point lies behind the last"
 
     def retreat(self, work: Work, knobs: Knobs, memory: Any) -> Steps[None]:
-        sooner = replace(knobs, tau=knobs.tau * (_SOONER if memory.holding else 1))
-        yield from super().retreat(work, sooner, tightened(memory))
-
-    def special_points(self, nodes: Sequence[Node], limit: int) -> tuple[SpecialPoint, ...]:
-        return bifurcations(nodes)
+        yield from super().retreat(work, knobs, replace(stiffened(memory), extinctions=work.memory.extinctions))
+        if work.nodes:
+            yield from work.adjust("tau", knobs.tau * sooner(work, knobs.tau), "to suit stiffer feedback")
 
     def bands(self, settings: Settings, scale: Floats) -> Bands:
         # The default tol follows the noise, so it is no band.
@@ -131,3 +170,11 @@ class Steered(Method):
         ]
         held = "p follows x to hold the state" if np.ptp(fit.trace[:, 0]) else "the state is stable and p is fixed"
         return next((f for f in findings if isinstance(f, Advice)), Advice(f"This fit is sound: {held}."))
+
+
+def _come_back(work: Work, excursion: Excursion) -> Advance:
+    """End an excursion, and return the last point as the engine wants it: apart from the earlier ones."""
+    yield from excursion.finish()
+    *earlier, node = with_hindsight(work.nodes)
+    work.nodes = tuple(earlier)
+    return node, work.history[0]

@@ -1,88 +1,122 @@
-"""Getting replicas to the start of a steered run, or back to its last point when their states are gone."""
+"""Get replicas to the start of a steered run, or back to its last point when their states are gone."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from ..._estimation.geometry import length
+from ..._estimation.local_model import LocalModel, identify
+from ..._estimation.significance import critical_value
+from ..._estimation.timeseries import mean_with_error
 from ..._results.events import Steps
-from ..._simulators.copying import offspring
+from ..._simulators.contract import knob
 from ..._simulators.model import Floats
-from ..geometry import length, significant
 from ..outcomes import Aim, Miss
-from ..relaxing import relax
+from ..relaxing import settle
 from ..work import Work
-from .adapting import design, retune
-from .approaching import approach
-from .averages import picture
-from .control import best_loop, closed_loop, x_scale
-from .dynamics import MAX_LAGS, identify
-from .flight import LEAST_REPLICAS, PROBE, Flight
-from .memory import SteeredMemory, tightened
-from .strays import escaped, frozen
+from .adapting import needs_feedback, redesign
+from .control import WIDEST_DITHER, open_loop
+from .measuring import TOL, least_calls, measure
+from .memory import SteeredMemory, stiffened
+from .replicas import Replicas
+from .timescale import find_response
 
-_MOST_CALIBRATIONS = 12  # rounds, in each of which τ may change fourfold
-_LOG_SCALE = 1.0  # of ln p, at most: over a wider wiggle, a response that is linear in p is too curved
+_WIDEST_SEARCH = 0.16  # of the bounds: σ at the start, where the response need only show, and not be linear
+_LOG_SCALE = 1.0  # of ln p, at most: over a wider dither, a response that is linear in p is too curved
+_RESOLVED = 12  # standard deviations of x in its scale, so that a step is more than one of them
+_SLOPES = 2  # the scale of x over its change across the bounds at the first slope, since a branch steepens
+_LOOK, _MOST_WAITS = 16, 8  # intervals in a look for a slow drift, and such looks
 _MOST_STEPS = 200  # on the way to a given x
 
 
 def start(work: Work) -> Steps[None]:
     """Settle, find the time scale and the scale of x, and steer to the x of the start if it has one."""
-    wanted = work.origin
-    tau = yield from relax(work, max(work.replicas, LEAST_REPLICAS))
-    if work.settings.log_p and work.settings.scale is None:
-        work.scale = np.append(min(work.scale[0], _LOG_SCALE), work.scale[1:])
-    yield from work.adjust("tau", tau, "about one relaxation time")
-    flight = yield from Flight.resume(work, work.history[0], wanted[0])
-    if (yield from _calibrate(work, flight)) and not np.isnan(wanted).any():
+    wanted, given, widest = work.origin, work.history, _WIDEST_SEARCH
+    while True:
+        tau = yield from settle(work, work.replicas)
+        if work.settings.log_p and work.settings.scale is None:
+            work.scale = np.append(min(work.scale[0], _LOG_SCALE), work.scale[1:])
+        yield from work.adjust("tau", tau, "x drifted for that long")
+        replicas = yield from Replicas.resume(work, work.history[0], work.origin)
+        model, tipped = yield from find_response(work, replicas, work.allowed("sigma", widest))
+        if not tipped:
+            break
+        yield from work.adjust("tau", tau, "to search again")
+        work.history, widest = given, work.knobs.sigma / 2
+        yield from work.adjust("sigma", widest, "a wider dither tipped the state")
+    if model is None:
+        return
+    waited = yield from _outlast_drift(work, replicas)
+    if work.settings.scale is None:
+        work.scale = np.append(work.scale[0], _x_scale(work, model))
+    yield from work.adjust("sigma", min(work.knobs.sigma, WIDEST_DITHER), "to keep the response linear")
+    if not replicas.follow_knobs():
+        work.history = work.history if waited else (replicas.states,)
+        work.remember(past=None if waited else replicas.past)
+        model = identify(replicas.series, work.knobs.tau)
+        work.remember(holding=needs_feedback(work, model, redesign(work, model)))
+    if not np.isnan(wanted).any():
         yield from _walk(work, wanted)
 
 
-def _calibrate(work: Work, flight: Flight) -> Steps[bool]:
-    """Wiggle p with no feedback, until τ, σ and the scale suit the response. Return whether there is one."""
-    for _ in range(_MOST_CALIBRATIONS):
-        flight.listen(work.origin[0])
-        rows = yield from flight.fly("finding the response to p", work.origin, PROBE)
-        if frozen(rows[:, :, 1:]).any():
-            return False
-        before, dynamics = work.knobs.sigma, identify(flight.series, work.knobs.tau)
-        yield picture(flight.series, dynamics, work.knobs, work.scale)
-        loop = closed_loop(dynamics, 0 * dynamics.coefficients[:, :, 0]) or best_loop(dynamics, 1)
-        if loop is None:
-            continue
-        if work.settings.scale is None:
-            response = significant(dynamics.jacobian[:, 0], dynamics.jacobian_se[:, 0])
-            slope = np.abs(np.linalg.lstsq(dynamics.jacobian[:, 1:], response)[0]) * work.scale[1:]
-            spread = np.sqrt(loop.by_noise[1:]) * work.scale[1:]
-            guess = x_scale(work.origin[1:], slope, spread, (work.high - work.low)[1:])
-            rescaled = np.append(work.scale[0], np.where(guess > 1e-9 * work.scale[1:], guess, work.scale[1:]))
-            if np.any(np.abs(np.log(rescaled / work.scale)) > math.log(1.5)):
-                work.scale = rescaled
-        if not (yield from retune(work, dynamics, loop, 1.8, most=4)) and work.knobs.sigma == before:
+def _outlast_drift(work: Work, replicas: Replicas) -> Steps[bool]:
+    """Wait for as long as x is found to have moved since it seemed to have settled, and return whether it had.
+
+    A drift too slow to show within one average shows over the whole search for the time scale. Each wait is as long
+    as all that went before it, and takes few calls.
+    """
+    spare, p, tau, elapsed = replicas.spare(), work.origin[0], work.knobs.tau, replicas.elapsed
+    states, interval = spare.states, 2 * tau
+    for waits in range(_MOST_WAITS):
+        outcome = yield from work.go_on("looking for a slow drift", p, states, [interval] * _LOOK)
+        (x, se), states = mean_with_error(outcome.x[_LOOK // 2 :]), outcome.states
+        # The start was averaged in the same way, so it has much the same error.
+        moved = np.abs(x - work.origin[1:]) > critical_value(len(x), _LOOK) * math.sqrt(2) * se + TOL * work.scale[1:]
+        if not moved.any():
             break
-    design(work, identify(flight.series, work.knobs.tau), work.origin[0])
-    return True
+        work.origin, interval = np.append(p, x), knob(work.model, "tau", max(elapsed * 2**waits / _LOOK, tau))
+    if waits:
+        work.history = (states,)
+    return waits > 0
+
+
+def _x_scale(work: Work, model: LocalModel) -> Floats:
+    """Guess the range of each component of x from its noise, and from its change across the bounds at this slope."""
+    x, scale, loop = work.origin[1:], work.scale[1:], open_loop(model)
+    slope = np.abs(loop.response[:, 1:].sum(axis=0)) * model.responds * scale
+    guess = np.maximum(_SLOPES * slope, _RESOLVED * loop.noise[1:] * scale)
+    guess = np.maximum(np.minimum(guess, (work.high - work.low)[1:]), 1e-9 * np.abs(x))
+    return np.where(guess > 1e-9 * scale, guess, scale)
 
 
 def _walk(work: Work, wanted: Floats) -> Steps[None]:
     """Follow the branch, unrecorded, for as long as that brings x nearer to the one in ``wanted``."""
-    step, aim = work.settings.ds, Aim(work.origin, None, 0.0, fixed_p=True)
+    step, nearest, aim = work.settings.ds, math.inf, Aim(work.origin, None, 0.0, fixed_p=True)
+    first_scale = work.scale[1:]
     for _ in range(_MOST_STEPS):
-        flight, memory = (yield from Flight.resume(work, work.history[0], work.origin[0])), work.memory
-        hold = yield from approach(work, aim, flight)
-        if isinstance(hold, Miss):
-            work.memory, step = tightened(memory), step / 2
+        replicas, memory = (
+            (yield from Replicas.resume(work, work.history[0], work.origin)),
+            replace(work.memory, holding=True),
+        )
+        work.memory = memory
+        found = yield from measure(work, replicas, aim, 2 * least_calls(work))
+        if isinstance(found, Miss):
+            work.memory, step = stiffened(memory), step / 2
             if aim.tangent is None or step < work.settings.ds / 8:
                 break
             tangent = aim.tangent
         else:
-            work.history, work.origin, tangent = (flight.states,), hold.target, hold.dynamics.tangent
+            work.history, work.origin, tangent = (replicas.states,), found.state.y * work.scale, found.model.tangent
             gap = ((wanted - work.origin) / work.scale)[1:]
             tangent = tangent * math.copysign(1, tangent[1:] @ gap if aim.tangent is None else tangent @ aim.tangent)
-            unsure = hold.dynamics.tangent_se * length(gap) * (aim.tangent is None)
-            if tangent[1:] @ gap < step / 2 * length(tangent[1:]) ** 2 + unsure:
+            unsure = found.model.tangent_se * length(gap) * (aim.tangent is None)
+            distance = length((wanted - work.origin)[1:] / first_scale)
+            if distance >= nearest or tangent[1:] @ gap < step / 2 * length(tangent[1:]) ** 2 + unsure:
                 break
+            nearest = distance
             if work.settings.scale is None:
                 work.scale = np.maximum(work.scale, np.append(0, np.abs(wanted - work.origin)[1:]))
             step = min(1.5 * step, work.settings.ds)
@@ -90,22 +124,30 @@ def _walk(work: Work, wanted: Floats) -> Steps[None]:
     work.origin = np.append(wanted[0], work.origin[1:])
 
 
-def retrace(work: Work) -> Steps[None]:
+def at_last_point(work: Work) -> Steps[Replicas]:
+    """Return replicas at the last point: copies of its states, or else new ones that are led there.
+
+    New ones are needed if the states are gone; or if they could not be copied, and have since escaped.
+    """
+    if work.history:
+        replicas = yield from Replicas.resume(work, work.history[0], work.origin, work.memory.past)
+        if not work.nodes or replicas.are_held(replicas.history).all():
+            return replicas
+    yield from _retrace(work)
+    return (yield from Replicas.resume(work, work.history[0], work.origin))
+
+
+def _retrace(work: Work) -> Steps[None]:
     """Make new replicas, and lead them along the accepted points with the feedback that held each."""
     nodes, settings, kept = work.nodes, work.settings, (work.origin, work.knobs, work.scale, work.memory)
     work.nodes, work.origin, work.memory = (), nodes[0].y, SteeredMemory()
+    work.history, work.knobs = work.history[:0], replace(work.knobs, tau=nodes[0].point.tau)
     yield from start(work)
-    flight = yield from Flight.resume(work, work.history[0], work.origin[0])
+    replicas = yield from Replicas.resume(work, work.history[0], work.origin)
     for node in nodes:
-        work.knobs, work.scale, work.memory = node.knobs, node.scale, node.memory
-        work.remember(holding=True)
-        before = flight.states, flight.record
-        rows = yield from flight.fly("leading new replicas back along the branch", node.y, PROBE)
-        if not (stayed := np.flatnonzero(~escaped(rows[:, :, 1:], 2 * settings.ds))).size:
+        work.scale = node.scale
+        if not (yield from replicas.lead("leading new replicas back along the branch", node)):
             break
-        if len(stayed) < len(before[0]):
-            heirs = np.resize(stayed, len(before[0]))
-            flight.states, flight.record = offspring(flight.states, heirs), flight.record[:, heirs]
-        flight.record = flight.record[-MAX_LAGS:]
-    work.nodes, work.settings, work.history = nodes, settings, (flight.states,)
+    work.nodes, work.settings, work.history = nodes, settings, (replicas.states,)
     work.origin, work.knobs, work.scale, work.memory = kept
+    work.memory = replace(work.memory, past=None)

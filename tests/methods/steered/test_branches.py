@@ -57,7 +57,7 @@ def test_without_noise_the_errors_are_small_and_still_hold():
     assert frame.x.iloc[-1] > 1.3
 
 
-def test_a_firm_branch_is_plain_simulation_up_to_its_bounds_which_are_never_passed():
+def test_a_firm_branch_is_often_plain_simulation_up_to_its_bounds_which_are_never_passed():
     seen = []
 
     def evolve(x, p, tau, rng):
@@ -68,9 +68,11 @@ def test_a_firm_branch_is_plain_simulation_up_to_its_bounds_which_are_never_pass
     assert (min(seen), max(seen)) == (0, 1)
     assert {0, 0.37, 1} <= {q.p for q in branch}
     for q in branch:
-        assert (q.p_se, q.stability, q.status) == (0, "stable", "ok")
-        assert abs(q.x - q.p) < 4 * q.x_se
-        assert np.allclose(q.fit.trace[-40:, 0], q.p, rtol=0, atol=1e-15)
+        assert (q.stability, q.status) == ("stable", "ok")
+        assert abs(q.x - q.p) < 4 * (q.x_se + q.p_se)
+    # The others have a dither, which keeps the gain up to date.
+    plain = [q for q in branch if np.allclose(q.fit.trace[-40:, 0], q.p, rtol=0, atol=1e-15)]
+    assert len(plain) >= len(branch) / 3 and {q.p_se for q in plain} == {0}
 
 
 def test_a_requested_p_is_met_on_the_unstable_branch_too():
@@ -159,12 +161,14 @@ def test_an_unstable_branch_stops_short_of_a_bound_and_says_why():
     branch = steer(microscopic.cusp(), 0.1, (0, 1)).run(progress=False)
     assert branch.stop_reason == "bound"
     assert "feedback" in branch.stop_reason.advice
-    assert (branch[-1].stability, 0 < branch[-1].p < 0.1) == ("unstable", True)
+    # With p cut off at the bound, the very last label may stay open.
+    assert 0 < branch[-1].p < 0.1 and "unstable" in {q.stability for q in branch[-2:]}
+    assert "stable" not in {q.stability for q in branch if q.x > -0.5}
 
 
 def test_an_oscillation_is_not_taken_for_a_stable_state():
     branch = steer(microscopic.brusselator(300.0, 1), 2.9, (2.8, 3), max_points=2, tol=0.05).run(progress=False)
-    assert not [q for q in branch if q.stability == "stable"]
+    assert (len(branch), branch.stop_reason) == (0, "no root") and "oscillates" in branch.stop_reason.advice
 
 
 def test_a_simulator_that_blows_up_off_its_branch_ends_with_advice_and_no_wrong_point():

@@ -150,7 +150,7 @@ def test_a_failing_model_is_named_and_the_points_are_kept():
     [
         (lambda: scl.Continuation(ActiveIsing(), (3, 0.4), (2, 4), method="steered"), ValueError, "embodies ρ₀"),
         (lambda: short(method="settled"), ValueError, "needs a lift"),
-        (lambda: short(M=2), ValueError, "M must be at least 4"),
+        (lambda: short(M=0), ValueError, "M must be a whole number"),
         (lambda: short(heading=(0, 1)), ValueError, "branch point"),
         (lambda: scl.FunctionModel(evolve=print, restrict=print), TypeError, "give initial="),
         (lambda: scl.Continuation(scl.FunctionModel(print, print, print), 0.5, (0, 1)), TypeError, "initial="),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -71,19 +72,24 @@ class Spectrum:
         """Re ln μ / τ, which can be compared between points with different τ."""
         return np.log(np.maximum(self.modulus, ROUNDING)) / self.tau
 
+    @property
+    def decay_rate(self) -> float:
+        """The rate at which the leading mode relaxes, as far as one interval resolves it."""
+        return -math.log(max(self.modulus[0], VISIBLE)) / self.tau
+
     @cached_property
     def growth_se(self) -> Floats:
         return np.minimum(self.se / np.maximum(self.modulus, ROUNDING), 1) / self.tau
 
-    def summary(self) -> dict[str, Any]:
-        """Return the fields of a `Point` that follow from the multipliers."""
+    def summary(self, stability: str | None = None) -> dict[str, Any]:
+        """Return the fields of a `Point` that follow from the multipliers, and from a label that is known."""
         # Of two equal angles, the second belongs to the conjugate.
         signs = {angle: itertools.cycle((1, -1) if 0 < angle < np.pi else (1,)) for angle in self.angle.tolist()}
         turn = np.array([angle * next(signs[angle]) if angle in signs else angle for angle in self.angle.tolist()])
         return {
             "growth_rates": self.growth + 1j * turn / self.tau,
             "growth_rates_se": self.growth_se,
-            "n_unstable": int(np.sum(self._margin > SIGNIFICANT)),
+            "n_unstable": max(int(np.sum(self._margin > SIGNIFICANT)), int(stability == "unstable")),
         }
 
     @cached_property
