@@ -36,8 +36,8 @@ _GRIP_SHOWS = 4 * INFORMATION  # with less, a grip on one mode may be lost in th
 def needs_feedback(work: Work, model: LocalModel, loop: Loop) -> bool:
     """A state goes without if it is firmly stable, or if it may be stable and feedback would be cut off by a bound."""
     cramped = room(work.settings.bounds, model.centre[0] * work.scale[0]) / work.scale[0] < loop.noise[0]
-    # A fit that shows no dynamics may have missed them, so it counts only where the last was much the same.
-    seen = model.order or all(n.point.stability == "stable" or not n.point.multiplier for n in work.nodes[-1:])
+    # A fit may miss a slow mode, so it counts only if the last point was stable too, or showed no dynamics.
+    seen = all(node.point.stability == "stable" or not node.point.multiplier for node in work.nodes[-1:])
     return not ((seen and is_firm(model, loop)) or (cramped and model.spectrum.modulus[0] < 1))
 
 

@@ -23,7 +23,7 @@ from .measuring import FLAT, LEAST_INTERVALS, least_calls
 from .planning import calls_so_far
 
 _MOST_FLAT = 5  # steps; a longer flat stretch has enough points to show a pair by itself
-_SEARCH = 4  # times the calls of one special point, for a pair that gets ever more likely
+_SEARCH = 24_000  # calls at most, for a pair of folds that gets more likely with each look
 _SUSPECT = -1, 0, 1, 2, 2.5  # standard errors by which p must seem to fall back after each look, to get a longer one
 _LIKELY = 2.5  # standard errors of a fall to the last point, which is then looked at without delay
 _APART = 0.3  # of a step: the least distance between the first visits, which have to show the shape too
@@ -37,7 +37,7 @@ Locate = Callable[[Measured], Located]
 
 def pursue(work: Work, excursion: Excursion, tol: float, allowance: float) -> Steps[None]:
     """List the special points that the last point reveals, each placed within the scaled ``tol`` in p if possible."""
-    for locate in (yield from _search_for_turn(work, excursion, min(_SEARCH * allowance, work.calls_left / 4))):
+    for locate in (yield from _search_for_turn(work, excursion, min(_SEARCH, work.calls_left / 4))):
         _list(work, excursion, "fold", (yield from _narrow(work, excursion, locate, tol, allowance)))
     for _ in range(2):  # a step may have leapt over a pair
         if (turn := _next_fold(work, excursion)) is not None:
@@ -116,7 +116,8 @@ def _search_for_turn(work: Work, excursion: Excursion, allowance: float) -> Step
     first, last = math.ceil(ahead.place[0]), len(work.nodes) - 1
     steps = np.diff([node.y / work.scale for node in work.nodes[first:]], axis=0).reshape(-1, len(work.scale))
     high, low, fall = deepest_fall(sense * ahead.y[:, 0], ahead.error, ahead.onward)
-    if count := flat_steps(sense * steps[:, 0] / (np.linalg.norm(steps[:, 1:], axis=1) + ROUNDING)):
+    stable = work.nodes[last].point.stability == "stable"
+    if stable and (count := flat_steps(sense * steps[:, 0] / (np.linalg.norm(steps[:, 1:], axis=1) + ROUNDING))):
         begins = last - 1 - count
         places = (begins + (np.arange(count) + 0.5 if count > 1 else np.arange(1, 5) / 5)).tolist()
         between = begins, last - 1

@@ -14,6 +14,7 @@ _SPECIAL_TOL = (
 )
 _SPECIAL_CALLS = 9  # times the calls of a usual point is the most that a special point gets by default
 _USUAL_CALLS = 600  # are counted for a point even if it took fewer
+_DEAR_CALLS = 1600  # are counted at most, so that one dear excursion does not pay for a dearer one
 _LEAST_INTERVALS = 45  # that a point takes of each replica, with the way there
 
 
@@ -28,8 +29,8 @@ def calls_for_point(work: Work) -> float:
 
 
 def calls_so_far(work: Work) -> float:
-    """Return the calls that a point has taken on average."""
-    return work.ensembles.meter.position / len(work.nodes)
+    """Return the calls that a point has taken on average, within a limit."""
+    return min(work.ensembles.meter.position / len(work.nodes), _DEAR_CALLS)
 
 
 def calls_for_special(work: Work) -> float:

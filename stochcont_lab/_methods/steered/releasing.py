@@ -22,8 +22,8 @@ from .replicas import GLIDE, SETTLING, Replicas
 _LONGEST = 48  # intervals of a release
 _RELAXATIONS = 4  # for which a stable state is watched
 _AWAY = 4  # standard deviations of x under feedback, from which a replica has left
-_NEAR_LIMIT = 8  # such standard deviations, since x wanders further with no feedback
-_LIFE_TEST = 4, 150  # copies, and intervals of each
+_NEAR_LIMIT = 10  # such standard deviations, since x wanders further with no feedback
+_LIFE_TEST = 4, 400  # copies, and intervals of each
 _UNCHANGED = 1.5  # times that standard deviation, within which it has not even begun to
 
 
