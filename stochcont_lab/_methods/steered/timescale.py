@@ -142,10 +142,10 @@ def next_interval(search: Search, model: LocalModel, rare: bool) -> tuple[Search
         search = replace(search, answered=search.answered or tau, shorter=search.shorter + 1)
         search = replace(search, noise=noise) if search.answered == tau else search
         return search, tau / _FACTOR, "x answers p within one interval"
-    if loop.is_immediate and search.direct and not search.finished and search.longer < _MOST_BLIND[0] + search.shorter:
+    if loop.is_immediate and search.direct and search.answered and not search.finished:
         # What comes at once may be the reading alone, with the state still to follow.
-        if not search.answered or tau < _FACTOR ** _MOST_BLIND[0] * search.answered:
-            return replace(search, longer=search.longer + 1), tau * _FACTOR, "to look for a slower response"
+        if tau < _FACTOR ** _MOST_BLIND[0] * search.answered:
+            return search, tau * _FACTOR, "to look for a slower response"
         return replace(search, finished=True), search.answered * _FACTOR, "a longer interval shows no delay either"
     off = abs(math.log(wanted / tau)) > math.log(_CLOSE_ENOUGH)
     return replace(search, answered=None), float(np.clip(wanted, tau / _FACTOR, tau * _FACTOR)) if off else tau, reason
