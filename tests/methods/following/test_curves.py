@@ -27,7 +27,8 @@ def test_a_fold_passes_the_cusp_onto_the_other_arm_at_little_cost(lift):
     assert cusp.kind == "cusp" and np.hypot(cusp.p, cusp.q) < 0.03 and abs(cusp.q) < 4 * cusp.q_se
     assert branch.stop_reason == "bound" and frame.q.iloc[-1] == 0.4 and frame.p.iloc[-1] < 0 < frame.p[0]
     assert np.mean(np.abs(families.cusp_deviations(frame)) < 2) >= 0.8 and (frame.status == "ok").all()
-    assert families.simulated_time(seen) / len(frame) < branch_time / (5 if lift else 2)  # a steered branch is cheap
+    # A steered branch is so cheap, and varies so much, that it is no yardstick for the curve.
+    assert families.simulated_time(seen) / len(frame) < (branch_time / 5 if lift else 1200)
     assert all(-0.6 <= q <= 0.4 and np.abs(p).max() <= 0.5 for q, p, _ in seen)
 
 
