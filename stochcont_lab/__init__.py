@@ -4,16 +4,16 @@ import typing as _typing
 from importlib import import_module as _import
 
 from ._check import ModelReport, check_model
-from ._continuation import Continuation
 from ._diagram import Diagram
+from ._diagram.loading import load
 from ._engine.journal import Intervention
-from ._loading import load
 from ._methods.cloud import probe
 from ._results.branch import Branch
 from ._results.cost import Cost
 from ._results.events import Adjustment, Cycle, Fit, Point, Progress, SpecialPoint, StopReason
 from ._results.power_law import PowerLaw, fit_power_law
-from ._simulate import simulate
+from ._runs.continuation import Continuation
+from ._runs.simulate import simulate
 from ._simulators.function_model import FunctionModel
 from ._simulators.model import Model, ModelError
 from ._simulators.snapshot import Snapshot

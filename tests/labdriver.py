@@ -69,7 +69,7 @@ def jupyterlab(root):
     token = secrets.token_hex(16)
     env = {**os.environ, **{name: str(root / name) for name in JUPYTER_FOLDERS}}
     env.update(JUPYTER_TOKEN=token, PYTHONPATH=os.pathsep.join(map(str, Path(__file__).parents[:2])))
-    command = [sys.executable, "-m", "stochcont_lab._cli", str(root / "work"), "--no-browser", "--allow-root"]
+    command = [sys.executable, "-m", "stochcont_lab", str(root / "work"), "--no-browser", "--allow-root"]
     command += ["--ip=127.0.0.1", "--port", str(port), "--ServerApp.port_retries=0"]
     command += ["--LabApp.expose_app_in_browser=True", "--LabApp.extension_manager=readonly"]
     log = root / "server.log"

@@ -7,7 +7,7 @@ import pytest
 from jupyterlab.labapp import LabApp
 from jupyterlab_server.settings_utils import _get_overrides
 
-from stochcont_lab import _cli as cli
+from stochcont_lab import __main__ as cli
 
 PLUGIN = "@jupyterlab/apputils-extension:kernels-settings"
 

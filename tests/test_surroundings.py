@@ -12,12 +12,13 @@ import pytest
 from toys import boxed, line, quick, relax
 
 import stochcont_lab as scl
-from stochcont_lab import _limits, _progress, _quotas
 from stochcont_lab._lab.presets import script_of
+from stochcont_lab._runs import progress
+from stochcont_lab._support import limits, quotas
 
 
 def test_a_log_gets_a_few_lines_and_a_terminal_a_bar(capsys, monkeypatch):
-    monkeypatch.setattr(_progress, "time", SimpleNamespace(monotonic=itertools.count(0, 1000).__next__))
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=itertools.count(0, 1000).__next__))
     quick().run()
     log = capsys.readouterr().err
     assert "\r" not in log and 2 < len(log.splitlines()) < 40 and re.search(r"p = 1; [\d,]+ calls; done\n$", log)
@@ -38,15 +39,15 @@ def test_the_memory_budget_follows_a_control_group(tmp_path, monkeypatch, member
     for name, text in {"own": membership, "job/step/memory.max": "max", file: f"{2**26}\n"}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    monkeypatch.setattr(_quotas, "_MEMBERSHIP", tmp_path / "own")
-    monkeypatch.setattr(_quotas, "_GROUPS", tmp_path)
-    assert _limits.memory_budget() == 2**25
+    monkeypatch.setattr(quotas, "_MEMBERSHIP", tmp_path / "own")
+    monkeypatch.setattr(quotas, "_GROUPS", tmp_path)
+    assert limits.memory_budget() == 2**25
 
 
 def test_the_memory_budget_follows_slurm(monkeypatch):
     for name, value in {"MEM_PER_NODE": "0", "MEM_PER_CPU": "16", "CPUS_ON_NODE": "4"}.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    assert _limits.memory_budget() == 2**25
+    assert limits.memory_budget() == 2**25
 
 
 def test_a_report_can_be_printed_in_any_encoding(monkeypatch):

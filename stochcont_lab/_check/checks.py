@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from .._continuation import Continuation
 from .._coordinates import BrokenLawError
-from .._limits import positive, whole
 from .._methods.table import default_method
 from .._results.events import Point
-from .._simulate import simulate
+from .._runs.continuation import Continuation
+from .._runs.simulate import simulate
 from .._simulators.contract import checked_point, checked_start, knob, require_model, require_room, require_whole_p
 from .._simulators.model import Floats, Model, ModelError, States
+from .._support.limits import positive, whole
 from .kinds import NEARBY, conservation, nearby
 from .report import SHARED_NOISE, Finding, ModelReport, duration, failure, rng_finding
 from .running import check_running

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._continuation import Continuation
 from .._coordinates import Laws, find_laws
 from .._ensembles.dispatch import Dispatcher
 from .._ensembles.ensemble import Ensembles
 from .._results.events import result_of
+from .._runs.continuation import Continuation
 from .._simulators.model import Model
 from .report import Finding
 

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .._continuation import Continuation
 from .._ensembles.dispatch import Dispatcher
 from .._ensembles.ensemble import Ensembles, Outcome
 from .._estimation.local_model import identify
 from .._estimation.timeseries import reading_noise
 from .._results.events import Point, result_of
+from .._runs.continuation import Continuation
 from .._sampling.feedback import Feedback, under_feedback
 from .._simulators.contract import checked_start, knob, x_limits
 from .._simulators.copying import offspring

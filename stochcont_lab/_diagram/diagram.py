@@ -12,19 +12,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._continuation import Continuation
 from .._engine.arguments import checked_budget, chosen
 from .._engine.driver import Driver
 from .._ensembles.meter import Meter, OutOfBudget
-from .._files import PathLike, located
-from .._limits import numbers_in, one_of, real, whole
 from .._methods.settings import ADAPTABLE
-from .._progress import reported
 from .._results.cost import Cost, calls_in_words
 from .._results.events import Event, Point, Progress, Steps, StopReason
-from .._saving import Saving
+from .._runs.continuation import Continuation
+from .._runs.progress import reported
+from .._runs.saving import Saving
 from .._simulators.contract import require_model, require_whole_p
 from .._simulators.model import Model, ModelError
+from .._support.files import PathLike, located
+from .._support.limits import numbers_in, one_of, real, whole
 from . import sharing
 from .growing import MOST_BRANCHES, grown, reviewed
 from .keeping import document, saved_plan

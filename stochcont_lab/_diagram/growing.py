@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._continuation import Continuation
 from .._engine.journal import Intervention
 from .._estimation.geometry import unit
 from .._results.events import SpecialPoint, StopReason
+from .._runs.continuation import Continuation
 from .._simulators.contract import x_limits
 from .overlap import Overlap, outline, overlap
 from .plan import OTHER_WAY, SEARCH, START, SWITCH, Member, Plan, special_points

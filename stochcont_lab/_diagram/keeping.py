@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from .._continuation import Continuation
 from .._coordinates.family import Family
 from .._ensembles.dispatch import Dispatcher
-from .._limits import one_of, real, whole
+from .._runs.continuation import Continuation
 from .._simulators.missing import MissingModel
 from .._simulators.model import Model
+from .._support.limits import one_of, real, whole
 from .plan import Member, Plan
 
 if TYPE_CHECKING:

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .._continuation import Continuation
 from .._engine.driver import Driver
 from .._methods.node import Node
 from .._results.cost import Cost
 from .._results.events import SpecialPoint
+from .._runs.continuation import Continuation
 from .overlap import same_special
 
 START, OTHER_WAY, SWITCH, SEARCH = "start", "other way", "switch", "search"

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from .._continuation import Continuation
 from .._engine.driver import Driver
 from .._ensembles.ensemble import Ensembles, Outcome, key_of
 from .._ensembles.meter import Meter
 from .._estimation.spectrum import CERTAIN
 from .._results.events import Steps
+from .._runs.continuation import Continuation
 from .._simulators.contract import knob, paired, x_limits
 from .._simulators.copying import offspring
 from .._simulators.model import Floats, ModelError

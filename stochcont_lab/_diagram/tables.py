@@ -8,11 +8,11 @@ from typing import Any
 
 import pandas as pd
 
-from .._files import PathLike
 from .._results import shortcuts
 from .._results.branch import Branch
 from .._results.curve import Curve
 from .._results.export import labelled, write_csv
+from .._support.files import PathLike
 from .plan import Plan, special_points
 
 COMPLETE = ("bound", "closed loop", "joined", "hopf")

@@ -1,4 +1,8 @@
-"""The arguments of a run, checked and with their defaults filled in."""
+"""The arguments of a run, checked and with their defaults filled in.
+
+They take one pass: each argument is checked by itself, then the defaults fill the gaps, and last the arguments are
+checked against each other.
+"""
 
 from __future__ import annotations
 
@@ -6,11 +10,11 @@ import math
 import secrets
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._limits import numbers_in, one_of, pair, positive, real, whole
 from .._methods.settings import ADAPTABLE, Settings
 from .._methods.table import METHODS, default_method
 from .._simulators.contract import (
@@ -24,12 +28,14 @@ from .._simulators.contract import (
     require_whole_p,
 )
 from .._simulators.model import Model
+from .._support.limits import numbers_in, one_of, pair, positive, real, whole
 
 TUNABLE = (
     *ADAPTABLE,
     *("ds", "adapt", "n_fit", "lifting", "tol", "theta_target"),
     *("tau_min", "tau_max", "M_min", "M_max", "max_points", "bounds", "budget"),
 )
+_OPTIONAL = ("tol", "scale", "heading", "x_size", "budget")  # may stay None
 _DECADES = 300  # the ratio of the bounds from which one linear step would pass over the first decade whole
 _ROUNDING = 1e-12  # relative; what thousands of additions leave
 
@@ -39,20 +45,69 @@ def resolve(model: Model, given: Mapping[str, Any]) -> Settings:
     require_model(model)
     method = one_of("method", default_method(model) if given["method"] is None else given["method"], METHODS)
     stated = {name: value for name, value in given.items() if value is not None}
-    values = {**model.defaults(method), **stated}
     start = checked_start(model, "start", given["start"])
-    bounds = _bounds(model, given["bounds"])
-    tau = values.get("tau", 1)
-    first_tau = knob(model, "tau", 1 if callable(tau) else tau)
-    ds, adapt = positive("ds", values.get("ds", 0.04)), names_in(values.get("adapt", ADAPTABLE))
-    fallback: dict[str, Any] = {
-        "direction": -1 if start[0] == bounds[1] else 1,
+    wanted = {"bounds": given["bounds"], **model.defaults(method), **stated}
+    values = _each_checked(model, np.size(start[1]), wanted) | {"start": start, "method": method}
+    values = _defaults(model, values) | values
+    low, high = values["bounds"]
+    if "scale" not in stated and values["scale"] and values["log_p"] and low > 0:
+        values["scale"] = values["scale"][0] / math.sqrt(low * high), values["scale"][1]
+    _reconcile(model, values, stated)
+    return _consistent(model, Settings(**values))
+
+
+def tuned(model: Model, settings: Settings, changes: Mapping[str, Any]) -> Settings:
+    """Apply the arguments of one call of ``tune``."""
+    for name in changes:
+        one_of("setting to tune", name, TUNABLE)
+    adapt = tuple(name for name in settings.adapt if name not in changes)
+    changed: dict[str, Any] = {"adapt": adapt} | _each_checked(model, settings.components, changes)
+    return _consistent(model, replace(settings, **changed))
+
+
+def chosen(settings: Settings, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return those of ``settings`` that were ``given``, and not left to a default."""
+    return {name: value for name, value in settings.arguments().items() if given.get(name) is not None}
+
+
+def _each_checked(model: Model, components: int, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return ``values`` in their standard types, or refuse the first that is wrong whatever the others are."""
+    checks: dict[str, Callable[[str, Any], Any]] = {
+        **dict.fromkeys(ADAPTABLE, lambda name, value: value if callable(value) else knob(model, name, value)),
+        **dict.fromkeys(("theta_target", "tau_min", "tau_max", "ds"), positive),
+        **dict.fromkeys(("n_fit", "M_min", "M_max", "max_points"), whole),
+        **dict.fromkeys(("lifting", "seed"), partial(whole, least=0)),
+        **dict.fromkeys(("log_p", "conserve"), lambda name, value: bool(one_of(name, value, (True, False)))),
+        **dict.fromkeys(("tol", "x_size"), partial(_per_component, components=components, check=positive)),
+        "scale": partial(_pair, components=components, check=positive),
+        "heading": partial(_pair, components=components, check=real),
+        "direction": lambda name, value: int(one_of(name, value, (1, -1))),
+        "adapt": lambda _, value: tuple(one_of("name in adapt", name, ADAPTABLE) for name in names_in(value)),
+        "bounds": lambda _, value: _bounds(model, value),
+        "at": lambda name, value: tuple(np.ravel(numbers_in(name, value, real)).tolist()),
+        "budget": lambda _, value: checked_budget(value),
+    }
+    return {
+        name: None if value is None and name in _OPTIONAL else checks[name](name, value)
+        for name, value in values.items()
+        if name in checks
+    }
+
+
+def _defaults(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the defaults of the engine and of the method, some of which depend on the checked ``values``."""
+    (p, x), (low, high), ds = values["start"], values["bounds"], values.get("ds", 0.04)
+    tau = knob(model, "tau", 1)
+    first_tau = tau if callable(values.get("tau")) else values.get("tau", tau)
+    engine: dict[str, Any] = {
+        **dict.fromkeys(_OPTIONAL),
+        "direction": -1 if p == high else 1,
         "lifting": min(1, model.max_lifting),
-        "tau": 1,
+        "tau": tau,
         "M": 4,
         "sigma": ds / 2,
-        "adapt": adapt,
-        "n_fit": max(16, 8 * np.size(start[1])),
+        "adapt": values.get("adapt", ADAPTABLE),
+        "n_fit": max(16, 8 * np.size(x)),
         "theta_target": 1.0,
         "tau_min": first_tau * 1e-6,
         "tau_max": first_tau * 1e4,
@@ -63,87 +118,36 @@ def resolve(model: Model, given: Mapping[str, Any]) -> Settings:
         "at": (),
         "seed": secrets.randbits(63),
         # A scale of p that was given is a linear one.
-        "log_p": "scale" not in values and bounds[1] >= _DECADES * bounds[0] > 0,
+        "log_p": "scale" not in values and high >= _DECADES * low > 0,
         "conserve": True,
     }
-    own = METHODS[method].defaults(fallback | {"first_tau": first_tau})
-    values = dict.fromkeys(("tol", "scale", "heading", "x_size", "budget")) | fallback | dict(own) | values
-    values |= {"start": start, "bounds": bounds, "method": method, "adapt": adapt}
-    if "scale" not in stated and values["scale"] and values["log_p"] and bounds[0] > 0:
-        values["scale"] = values["scale"][0] / math.sqrt(bounds[0] * bounds[1]), values["scale"][1]
-    _reconcile(values, stated)
-    return _checked(model, Settings(**values))
+    return engine | dict(METHODS[values["method"]].defaults(engine | {"first_tau": float(first_tau)}))
 
 
-def chosen(settings: Settings, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Return those of ``settings`` that were ``given``, and not left to a default."""
-    return {name: value for name, value in settings.arguments().items() if given.get(name) is not None}
-
-
-def tuned(model: Model, settings: Settings, changes: Mapping[str, Any]) -> Settings:
-    """Apply the arguments of one call of ``tune``."""
-    for name in changes:
-        one_of("setting to tune", name, TUNABLE)
-    adapt = changes.get("adapt", tuple(name for name in settings.adapt if name not in changes))
-    return _checked(model, replace(settings, **{**changes, "adapt": adapt}))
-
-
-def _reconcile(values: dict[str, Any], chosen: Mapping[str, Any]) -> None:
+def _reconcile(model: Model, values: dict[str, Any], chosen: Mapping[str, Any]) -> None:
     """Let a default give way where it contradicts a value that the user chose."""
-    for name in ("tau", "M"):
+    for name, kind in (("tau", float), ("M", int)):
         low, high = f"{name}_min", f"{name}_max"
         names = [n for n in (low, name, high) if not callable(values[n])]
-        for n in names:
-            values[n] = whole(n, values[n]) if name == "M" else positive(n, values[n])
         own = [values[n] for n in names if n in chosen]
         if low not in chosen:
-            values[low] = min([values[low], *own])
+            values[low] = kind(min([values[low], *own]))
         if high not in chosen:
-            values[high] = max([values[high], *own])
+            values[high] = kind(max([values[high], *own]))
         if name not in chosen:
-            values[name] = min(max(values[name], values[low]), values[high])
+            values[name] = knob(model, name, min(max(values[name], values[low]), values[high]))
         elif name in names and values[low] <= values[high] and not values[low] <= values[name] <= values[high]:
             raise ValueError(f"{name}={values[name]:g} is outside {low}={values[low]:g}, {high}={values[high]:g}")
-
-
-def _checked(model: Model, s: Settings) -> Settings:
-    knobs = {name: getattr(s, name) for name in ADAPTABLE}
-    knobs = {name: value if callable(value) else knob(model, name, value) for name, value in knobs.items()}
-    adapt = [one_of("name in adapt", name, ADAPTABLE) for name in names_in(s.adapt)]
-    s = replace(
-        s,
-        **knobs,
-        adapt=tuple(name for name in ADAPTABLE if name in adapt and not callable(knobs[name])),
-        bounds=_bounds(model, s.bounds),
-        direction=int(one_of("direction", s.direction, (1, -1))),
-        lifting=whole("lifting", s.lifting, 0),
-        n_fit=whole("n_fit", s.n_fit),
-        theta_target=positive("theta_target", s.theta_target),
-        tau_min=positive("tau_min", s.tau_min),
-        tau_max=positive("tau_max", s.tau_max),
-        M_min=whole("M_min", s.M_min),
-        M_max=whole("M_max", s.M_max),
-        ds=positive("ds", s.ds),
-        max_points=whole("max_points", s.max_points),
-        budget=checked_budget(s.budget),
-        tol=None if s.tol is None else _per_component("tol", s.tol, s.components, positive),
-        x_size=None if s.x_size is None else _per_component("x_size", s.x_size, s.components, positive),
-        scale=_optional_pair("scale", s.scale, s.components, positive),
-        heading=_optional_pair("heading", s.heading, s.components, real),
-        at=_wanted_values(s.at, _bounds(model, s.bounds)),
-        seed=whole("seed", s.seed, 0),
-        log_p=bool(one_of("log_p", s.log_p, (True, False))),
-        conserve=bool(one_of("conserve", s.conserve, (True, False))),
-    )
-    _require_consistent(model, s)
-    return s
 
 
 def checked_budget(budget: Any) -> int | None:
     return None if budget is None else whole("budget", budget, 0)
 
 
-def _require_consistent(model: Model, s: Settings) -> None:
+def _consistent(model: Model, s: Settings) -> Settings:
+    """Refuse settings that contradict each other, and put those that depend on others in their standard form."""
+    adapt = tuple(name for name in ADAPTABLE if name in s.adapt and not callable(getattr(s, name)))
+    s = replace(s, adapt=adapt, at=_wanted_values(s.at, s.bounds))
     METHODS[s.method].check(model, s)
     low, high = s.bounds
     if s.log_p and low <= 0:
@@ -167,6 +171,7 @@ def _require_consistent(model: Model, s: Settings) -> None:
         have = f"up to order {model.max_lifting:g}" if model.max_lifting else "only if it is given relift"
         raise ValueError(f"lifting={s.lifting} is not available: this model has structure lifting {have}")
     require_ensembles_fit(model, s)
+    return s
 
 
 def require_ensembles_fit(model: Model, s: Settings) -> None:
@@ -186,13 +191,10 @@ def _bounds(model: Model, value: Any) -> tuple[float, float]:
     return low, high
 
 
-def _wanted_values(at: Any, bounds: tuple[float, float]) -> tuple[float, ...]:
+def _wanted_values(at: tuple[float, ...], bounds: tuple[float, float]) -> tuple[float, ...]:
     """Return ``at`` in order. A value that only rounding tells from a bound, as from ``np.arange``, is that bound."""
-    values = np.ravel(numbers_in("at", at, real)).tolist()
     slack = _ROUNDING * (bounds[1] - bounds[0])
-    near = (
-        next((end for end in bounds if abs(p - end) <= min(slack, _ROUNDING * abs(end) or slack)), p) for p in values
-    )
+    near = (next((end for end in bounds if abs(p - end) <= min(slack, _ROUNDING * abs(end) or slack)), p) for p in at)
     return tuple(sorted(set(near)))
 
 
@@ -203,11 +205,7 @@ def _per_component(name: str, value: Any, components: int, check: Callable[[str,
     return numbers
 
 
-def _optional_pair(
-    name: str, value: Any, components: int, check: Callable[[str, Any], float]
-) -> tuple[float, Vector] | None:
-    if value is None:
-        return None
+def _pair(name: str, value: Any, components: int, check: Callable[[str, Any], float]) -> tuple[float, Vector]:
     p, x = pair(name, value, "for (p, x)")
     return check(name, p), _per_component(name, x, components, check)
 

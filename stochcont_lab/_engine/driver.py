@@ -17,7 +17,6 @@ from .._coordinates import BrokenLawError, Coordinates, survey, wound_up
 from .._ensembles.dispatch import Dispatcher
 from .._ensembles.ensemble import Ensembles, ancestors, key_of
 from .._ensembles.meter import Meter, OutOfBudget
-from .._limits import footprint, memory_budget, whole
 from .._methods.interface import Method
 from .._methods.node import Node
 from .._methods.scaling import first_scale
@@ -29,6 +28,7 @@ from .._results.events import Event, Fit, Progress, Steps, StopReason
 from .._simulators.fingerprint import fingerprint
 from .._simulators.missing import MissingModel, NotSavedError
 from .._simulators.model import Floats, Model, ModelError, States
+from .._support.limits import footprint, memory_budget, whole
 from .arguments import names_in, require_ensembles_fit, tuned
 from .journal import Intervention, Journal, folded
 from .stepping import advance, finished

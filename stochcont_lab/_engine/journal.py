@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import positive, whole
 from .._methods.settings import Settings
 from .._simulators.model import Model
+from .._support.limits import positive, whole
 from .arguments import tuned
 
 

@@ -12,8 +12,8 @@ from typing import Any
 
 import cloudpickle
 
-from .._limits import whole
 from .._simulators.model import Model, ModelError
+from .._support.limits import whole
 from .jobs import Runnable, work
 from .threads import REPORT_SECONDS, run_here
 

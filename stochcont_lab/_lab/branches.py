@@ -7,8 +7,8 @@ from typing import Any
 
 import ipywidgets as widgets
 
-from .._continuation import Continuation
 from .._results.curve import NAMES as FOLLOWED
+from .._runs.continuation import Continuation
 from ..models import Network
 from ..plots._words import special_name
 from . import notebook

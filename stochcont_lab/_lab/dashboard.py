@@ -11,10 +11,10 @@ from typing import Any, ClassVar
 import ipywidgets as widgets
 from IPython.display import display
 
-from .._continuation import Continuation
 from .._diagram import Diagram
-from .._files import PathLike
 from .._results.overlays import named
+from .._runs.continuation import Continuation
+from .._support.files import PathLike
 from ..plots._still import Still
 from ..plots._words import counted
 from .board import Board

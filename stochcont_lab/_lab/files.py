@@ -7,7 +7,7 @@ from pathlib import Path
 
 import ipywidgets as widgets
 
-from .._files import located, write_whole
+from .._support.files import located, write_whole
 from ..plots._words import counted
 from .parts import Guard, button, row, styled
 from .presets import script_of

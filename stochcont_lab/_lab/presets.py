@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from .._continuation import Continuation
+from .._runs.continuation import Continuation
 from ..models import ZGB, ActiveIsing, Ising, SwiftHohenberg
 
 

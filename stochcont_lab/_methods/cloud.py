@@ -9,11 +9,11 @@ import numpy as np
 
 from .._ensembles.dispatch import Dispatcher
 from .._ensembles.ensemble import Ensembles, key_of
-from .._limits import whole
 from .._results.events import Fit, result_of
 from .._simulators.contract import checked_point, flat, knob, require_model, require_room, require_whole_p, x_limits
 from .._simulators.model import Floats, Model
 from .._simulators.wrappers import unwrapped
+from .._support.limits import whole
 from .settings import Knobs
 
 

@@ -10,10 +10,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._estimation.geometry import length
-from .._limits import whole
 from .._results.events import Fit, Point, SpecialPoint, Steps, StopReason
 from .._simulators.model import Floats, Model, States
 from .._simulators.records import checked_records
+from .._support.limits import whole
 from .advice import SOUND, Advice, Bands, cloud_advice, slope_error
 from .guards import next_step, off_course, shortest_step
 from .node import Memory, Node

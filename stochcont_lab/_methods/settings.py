@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import real
 from .._simulators.contract import Vector, flat, knob, require_room
 from .._simulators.model import Floats, Model
+from .._support.limits import real
 
 ADAPTABLE = ("tau", "M", "sigma")
 Schedule = Callable[[float], float]

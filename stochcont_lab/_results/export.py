@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from .._files import PathLike, located, write_whole
+from .._support.files import PathLike, located, write_whole
 from .branch import Branch
 
 

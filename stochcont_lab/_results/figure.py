@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._files import PathLike, located, write_whole
-from .._limits import one_of, positive, require_memory
+from .._support.files import PathLike, located, write_whole
+from .._support.limits import one_of, positive, require_memory
 from .branch import Branch, on_log_axis, to_draw
 from .curve import NAMES, Plane
 from .envelope import lines

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from .._files import PathLike
+from .._support.files import PathLike
 
 
 def fit_summary(self: Any) -> str:

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import one_of, whole
 from .._simulators.model import Floats
+from .._support.limits import one_of, whole
 
 
 @dataclass(frozen=True)

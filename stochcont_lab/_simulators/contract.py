@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import numbers_in, pair, positive, real, require_memory, whole
+from .._support.limits import numbers_in, pair, positive, real, require_memory, whole
 from .model import Floats, Model, ModelError
 from .records import require_record_names
 

@@ -20,7 +20,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from .._limits import TooLargeError, require_memory
+from .._support.limits import TooLargeError, require_memory
 
 FORMAT = "stochcont_lab run"
 VERSION = 4

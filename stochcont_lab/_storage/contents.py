@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from .._engine.driver import Driver, History, Record
-from .._limits import footprint, plain
 from .._simulators.model import States
+from .._support.limits import footprint, plain
 from . import states, tables
 from .description import Schedules, describe_coordinates, describe_model
 from .ragged import Arrays, under

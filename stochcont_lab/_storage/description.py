@@ -13,13 +13,13 @@ from .._coordinates import Coordinates, Laws
 from .._coordinates.family import Family, made_by
 from .._engine.driver import Driver
 from .._engine.journal import Intervention
-from .._limits import one_of, real, whole
 from .._methods.settings import ADAPTABLE, Settings
 from .._results.cost import Cost
 from .._simulators.contract import require_model
 from .._simulators.fingerprint import fingerprint, is_other_code, name_of
 from .._simulators.missing import MissingModel, MissingSchedule
 from .._simulators.model import Model
+from .._support.limits import one_of, real, whole
 from . import families
 from .tables import tuples
 

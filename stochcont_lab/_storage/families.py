@@ -10,9 +10,9 @@ import numpy as np
 
 from .._coordinates import Coordinates
 from .._coordinates.family import Family
-from .._limits import one_of, real, whole
 from .._methods.following.source import KINDS, Source, Waypoint
 from .._simulators.contract import MAX_COMPONENTS
+from .._support.limits import one_of, real, whole
 
 
 def describe(model: Family) -> dict[str, Any]:

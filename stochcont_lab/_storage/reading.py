@@ -17,14 +17,14 @@ from .._engine.arguments import resolve
 from .._engine.driver import Driver, History, Record
 from .._engine.journal import Journal, folded
 from .._ensembles.dispatch import Dispatcher
-from .._files import PathLike, located
-from .._limits import on_any_machine, whole
 from .._methods.node import Node
 from .._methods.settings import Knobs, Settings
 from .._results.events import StopReason
 from .._simulators.contract import knob, require_room
 from .._simulators.missing import MissingModel, MissingSchedule
 from .._simulators.model import Model, States
+from .._support.files import PathLike, located
+from .._support.limits import on_any_machine, whole
 from . import states, tables
 from .container import Source, blaming, opened
 from .description import Schedules, saved_coordinates, saved_cost, saved_model, state_layout, supplied

@@ -18,12 +18,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._estimation.spectrum import Spectrum
-from .._limits import require_memory
 from .._methods.node import Memory, Node
 from .._methods.settings import Knobs
 from .._results.events import Cycle, Fit, Point, SpecialPoint
 from .._simulators.records import require_record_names
 from .._simulators.snapshot import IMAGE_SIDE, PROFILE_LENGTH, Snapshot
+from .._support.limits import require_memory
 from .container import Source
 from .ragged import Arrays, cut, pack, under, unpack
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from .._files import PathLike, append, located, remove_drafts, require_writable, write_whole
+from .._support.files import PathLike, append, located, remove_drafts, require_writable, write_whole
 from .container import addition, image, opened
 from .contents import Document, Held, contents, progress
 from .reading import descriptions

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import one_of, positive, real, require_memory, whole
 from .._simulators.model import Floats, Model, States
 from .._simulators.snapshot import Snapshot
+from .._support.limits import one_of, positive, real, require_memory, whole
 from . import _active_ising_band as bands
 from ._active_ising_kernel import KERNELS, Counts, advance, sweeps_per_time
 from ._jit import compiling, waiting

@@ -10,9 +10,9 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .._limits import require_memory, whole
 from .._simulators.model import Floats, Model, States
 from .._simulators.snapshot import Snapshot
+from .._support.limits import require_memory, whole
 from . import _ising_kernel as ising_kernel
 from . import _ising_lifting as ising_lifting
 from ._jit import compiling

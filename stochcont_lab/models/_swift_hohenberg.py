@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import one_of, positive, real, require_memory, whole
 from .._simulators.contract import MAX_COMPONENTS
 from .._simulators.model import Floats, Model, States
 from .._simulators.snapshot import Snapshot
+from .._support.limits import one_of, positive, real, require_memory, whole
 from . import _swift_hohenberg_kernel as spectral
 from ._jit import compiling
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from .._limits import require_memory, whole
 from .._simulators.model import Floats, Model, States
 from .._simulators.snapshot import Snapshot
+from .._support.limits import require_memory, whole
 from ._jit import compiling
 from ._zgb_kernel import CO, EMPTY, OXYGEN, adsorb, neighbours
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from bokeh.models import HoverTool
 
-from .._limits import pair
 from .._results.branch import to_draw
 from .._results.colours import GREEN
 from .._results.events import Point
 from .._results.vertical import Vertical
+from .._support.limits import pair
 from . import _style as style
 from ._style import STABILITY, fill, plain, source
 from ._words import nature

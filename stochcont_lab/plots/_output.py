@@ -9,9 +9,9 @@ from bokeh.embed import file_html
 from bokeh.models import LayoutDOM
 from bokeh.resources import Resources
 
-from .._files import PathLike, located, write_whole
 from .._results.branch import to_draw
 from .._results.curve import Curve, Plane
+from .._support.files import PathLike, located, write_whole
 from ._branches import diagram
 from ._loops import loops
 from ._still import Still

@@ -14,8 +14,8 @@ import pytest
 from toys import field, finished, line, plain, quick, stepped
 
 import stochcont_lab as scl
-from stochcont_lab import _files
 from stochcont_lab._storage import writing
+from stochcont_lab._support import files
 
 HERE = Path(__file__).parent
 
@@ -165,8 +165,8 @@ def pictured():
 
 def test_the_bytes_written_are_in_proportion_to_the_points(tmp_path, monkeypatch):
     written = []
-    monkeypatch.setattr(writing, "append", lambda *a: (written.append(len(a[2])), _files.append(*a)))
-    monkeypatch.setattr(writing, "write_whole", lambda *a: (written.append(len(a[1])), _files.write_whole(*a)))
+    monkeypatch.setattr(writing, "append", lambda *a: (written.append(len(a[2])), files.append(*a)))
+    monkeypatch.setattr(writing, "write_whole", lambda *a: (written.append(len(a[1])), files.write_whole(*a)))
     run = quick(pictured(), checkpoint=tmp_path / "run.h5", max_points=60, **LONG)
     assert finished(run) == plain(scl.load(run.checkpoint).branch)
     assert sum(written) < 5 * run.checkpoint.stat().st_size
@@ -256,7 +256,7 @@ def test_a_file_that_another_program_holds_is_waited_for(tmp_path, monkeypatch):
     replace, refusals, run = os.replace, iter([True] * 3), quick(line())
     run.save(tmp_path / "run.h5")
     monkeypatch.setattr(os, "replace", busy)
-    monkeypatch.setattr(_files, "_WAITS", (0,) * 5)
+    monkeypatch.setattr(files, "_WAITS", (0,) * 5)
     stepped(run, 1).save(tmp_path / "run.h5")
     refusals = iter([True] * 9)
     with pytest.raises(PermissionError, match="cannot write"):

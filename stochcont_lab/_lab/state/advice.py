@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from functools import partial
 
-from ..._continuation import Continuation
 from ..._methods.advice import Advice, suggestion
 from ..._methods.table import METHODS
 from ..._results.events import Fit
+from ..._runs.continuation import Continuation
 from ...plots._words import verdict
 
 

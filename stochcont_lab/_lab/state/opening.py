@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from ..._continuation import Continuation
 from ..._diagram import Diagram
-from ..._files import located
-from ..._loading import load
+from ..._diagram.loading import load
+from ..._runs.continuation import Continuation
 from ..._simulators.fingerprint import is_other_code, name_of
 from ..._simulators.missing import MissingModel
 from ..._simulators.model import Model
+from ..._support.files import located
 from ...models import Network
 from ...plots._words import counted
 from .workspace import Workspace

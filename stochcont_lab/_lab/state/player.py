@@ -7,15 +7,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..._continuation import Continuation
 from ..._ensembles.ensemble import Ensembles, Outcome, key_of
-from ..._limits import real
 from ..._methods.table import METHODS
 from ..._results.events import Event, Point, Progress, Steps
+from ..._runs.continuation import Continuation
 from ..._simulators.contract import flat, knob, paired, require_whole_p, x_limits
 from ..._simulators.copying import offspring
 from ..._simulators.model import Floats, States
 from ..._simulators.snapshot import Snapshot
+from ..._support.limits import real
 
 KEPT = 400  # samples, which fill the plot of x(t)
 _BATCH, _BEAT = 4, 0.1  # samples, and the least seconds that they take: the plot fills in ten seconds

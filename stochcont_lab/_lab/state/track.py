@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from ..._continuation import Continuation
 from ..._diagram import Diagram
 from ..._results.branch import Branch
 from ..._results.curve import Curve, in_plane
 from ..._results.events import Adjustment, Event, Fit, Point
+from ..._runs.continuation import Continuation
 from ..._simulators.snapshot import Snapshot
 
 Axes = tuple[str, tuple[str, ...]]

@@ -6,12 +6,12 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
-from ..._continuation import Continuation
 from ..._diagram import Diagram
 from ..._results.colours import SERIES
 from ..._results.events import Event, Point
 from ..._results.overlays import Trace, trace
 from ..._results.vertical import Vertical
+from ..._runs.continuation import Continuation
 from ...plots._words import counted
 from .player import Player
 from .track import Axes, Study, Track

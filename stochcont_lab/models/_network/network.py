@@ -13,9 +13,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..._limits import one_of, pair, positive, real
 from ..._simulators.model import Floats, Model, States
 from ..._simulators.snapshot import MOST_NAMES, Snapshot
+from ..._support.limits import one_of, pair, positive, real
 from .._jit import compiling
 from . import documents, sbml, sizes
 from .deterministic import MAX_SPECIES, flow

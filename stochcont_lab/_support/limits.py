@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ._quotas import granted_memory
+from .quotas import granted_memory
 
 _LARGEST_MEMORY = 2**45
 _ASSUMED_MEMORY = 16 * 2**30  # where the system does not say

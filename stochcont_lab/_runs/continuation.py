@@ -11,30 +11,30 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ._coordinates import Coordinates
-from ._curves import as_curve, as_event, curve_arguments
-from ._engine.arguments import chosen, resolve
-from ._engine.driver import Driver, History
-from ._engine.journal import Intervention, folded
-from ._ensembles.dispatch import Dispatcher, checked_executor
-from ._files import PathLike, located
-from ._limits import one_of, positive, whole
-from ._methods.scaling import first_scale
-from ._methods.settings import Knobs, Schedule, Settings, labels
-from ._methods.table import METHODS, cycle_arguments
-from ._progress import reported
-from ._results.branch import Branch
-from ._results.cost import Cost, calls_in_words
-from ._results.events import Event, Point, Progress, SpecialPoint
-from ._saving import Saving
-from ._script import replay_script
-from ._simulators.contract import Vector, flat, paired, x_limits
-from ._simulators.missing import NotSavedError
-from ._simulators.model import Model
-from ._simulators.snapshot import Snapshot
+from .._coordinates import Coordinates
+from .._engine.arguments import chosen, resolve
+from .._engine.driver import Driver, History
+from .._engine.journal import Intervention, folded
+from .._ensembles.dispatch import Dispatcher, checked_executor
+from .._methods.scaling import first_scale
+from .._methods.settings import Knobs, Schedule, Settings, labels
+from .._methods.table import METHODS, cycle_arguments
+from .._results.branch import Branch
+from .._results.cost import Cost, calls_in_words
+from .._results.events import Event, Point, Progress, SpecialPoint
+from .._simulators.contract import Vector, flat, paired, x_limits
+from .._simulators.missing import NotSavedError
+from .._simulators.model import Model
+from .._simulators.snapshot import Snapshot
+from .._support.files import PathLike, located
+from .._support.limits import one_of, positive, whole
+from .curves import as_curve, as_event, curve_arguments
+from .progress import reported
+from .saving import Saving
+from .script import replay_script
 
 if TYPE_CHECKING:
-    from ._storage import Document
+    from .._storage import Document
 
 
 class Continuation(Saving):
@@ -149,7 +149,7 @@ class Continuation(Saving):
         if one_of("resume", resume, (True, False)) and checkpoint is None:
             raise ValueError("resume=True goes on from a file, so it needs checkpoint=")
         if resume and checkpoint is not None and located(checkpoint).exists():
-            from ._storage import read
+            from .._storage import read
 
             if (file := read(checkpoint)).diagram is not None:
                 raise ValueError(f"{checkpoint} holds a diagram, not one run: resume it with Diagram, or use load")
@@ -209,7 +209,7 @@ class Continuation(Saving):
         self._driver.dispatcher.executor = checked_executor(executor)
 
     def _document(self) -> Document:
-        from ._storage import Document
+        from .._storage import Document
 
         return Document.of(self._driver)
 
@@ -410,7 +410,7 @@ class Continuation(Saving):
         return f"<Continuation of {self.model!r} by the {self.settings.method} method: {repr(self.branch)[9:]}"
 
     def _repr_html_(self) -> str:
-        from ._results.reprs import run_html
+        from .._results.reprs import run_html
 
         return run_html(self)
 

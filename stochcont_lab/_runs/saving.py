@@ -6,11 +6,11 @@ from abc import ABC, abstractmethod
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ._engine.driver import Driver
-from ._files import PathLike, located
+from .._engine.driver import Driver
+from .._support.files import PathLike, located
 
 if TYPE_CHECKING:
-    from ._storage import Checkpoint, Document
+    from .._storage import Checkpoint, Document
 
 
 class Saving(ABC):
@@ -38,7 +38,7 @@ class Saving(ABC):
     def _write_to(self, path: PathLike | None, check: bool) -> None:
         checkpoint = None
         if path is not None:
-            from ._storage import Checkpoint
+            from .._storage import Checkpoint
 
             checkpoint = Checkpoint(path, self._document)
             if check:
@@ -59,7 +59,7 @@ class Saving(ABC):
 
         A file that is already there is replaced, but only once the new one is complete.
         """
-        from ._storage import save
+        from .._storage import save
 
         if (checkpoint := self._checkpoint) and checkpoint.path == located(path):
             checkpoint.write(whole=True)

@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from ._ensembles.dispatch import Dispatcher
-from ._ensembles.ensemble import Ensembles, key_of
-from ._limits import real, require_memory, whole
-from ._results.events import result_of
-from ._simulators.contract import MAX_COMPONENTS, checked_start, flat, require_model, require_room, require_whole_p
-from ._simulators.model import Model
+from .._ensembles.dispatch import Dispatcher
+from .._ensembles.ensemble import Ensembles, key_of
+from .._results.events import result_of
+from .._simulators.contract import MAX_COMPONENTS, checked_start, flat, require_model, require_room, require_whole_p
+from .._simulators.model import Model
+from .._support.limits import real, require_memory, whole
 
 _SWEEP_STEPS = 500  # the fewest values of p in a sweep, however few times are asked for
 _ROW_BYTES = 200  # for each number in the table, with the lists that gather it

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import TextIO
 
-from ._results.events import Event, Point, Progress, StopReason
+from .._results.events import Event, Point, Progress, StopReason
 
 _LAYOUT = "{desc} |{bar:20}| {elapsed}{postfix}"
 _FIRST_LINE = 10.0  # seconds

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ._engine.arguments import resolve
-from ._engine.journal import Intervention
-from ._methods.settings import Settings
-from ._methods.table import default_method
-from ._simulators.model import Model
+from .._engine.arguments import resolve
+from .._engine.journal import Intervention
+from .._methods.settings import Settings
+from .._methods.table import default_method
+from .._simulators.model import Model
 
 _TAKEN = ("scl", "model", "state", "run", "branch")
 

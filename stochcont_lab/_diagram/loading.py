@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from ._continuation import Continuation
-from ._diagram import Diagram
-from ._ensembles.dispatch import Dispatcher
-from ._files import PathLike
-from ._methods.settings import Schedule
-from ._simulators.model import Model
+from .._ensembles.dispatch import Dispatcher
+from .._methods.settings import Schedule
+from .._runs.continuation import Continuation
+from .._simulators.model import Model
+from .._support.files import PathLike
+from .diagram import Diagram
 
 
 def load(
@@ -51,7 +51,7 @@ def load(
     ValueError
         If the file is not a saved run, is damaged, or is of a newer format.
     """
-    from ._storage import read
+    from .._storage import read
 
     file, schedules = read(path), {"tau": tau, "M": M, "sigma": sigma}
     loaded: Continuation | Diagram

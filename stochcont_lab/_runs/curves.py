@@ -10,19 +10,19 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from ._coordinates.family import Family, made_by
-from ._engine.driver import Driver
-from ._limits import one_of, pair, real
-from ._methods.following.clouds import terms_for
-from ._methods.following.memory import learnt
-from ._methods.following.source import KINDS, Source, nearest, source_of
-from ._methods.node import Node
-from ._methods.settings import Settings
-from ._results.branch import Branch
-from ._results.curve import Curve, CurvePoint, CurveSpecial
-from ._results.events import Event, Fit, Point, SpecialPoint
-from ._simulators.contract import require_whole_p
-from ._simulators.model import Floats, Model
+from .._coordinates.family import Family, made_by
+from .._engine.driver import Driver
+from .._methods.following.clouds import terms_for
+from .._methods.following.memory import learnt
+from .._methods.following.source import KINDS, Source, nearest, source_of
+from .._methods.node import Node
+from .._methods.settings import Settings
+from .._results.branch import Branch
+from .._results.curve import Curve, CurvePoint, CurveSpecial
+from .._results.events import Event, Fit, Point, SpecialPoint
+from .._simulators.contract import require_whole_p
+from .._simulators.model import Floats, Model
+from .._support.limits import one_of, pair, real
 
 _OPTIONS = (
     *("direction", "p_bounds", "log_q", "at", "ds", "tol", "max_points", "scale", "seed", "budget"),

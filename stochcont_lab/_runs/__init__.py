@@ -1,0 +1,1 @@
+"""Single runs as users drive them: a continuation, a curve in two parameters, and plain simulation."""
