@@ -47,7 +47,7 @@ def resolve(model: Model, given: Mapping[str, Any]) -> Settings:
     stated = {name: value for name, value in given.items() if value is not None}
     start = checked_start(model, "start", given["start"])
     wanted = {"bounds": given["bounds"], **model.defaults(method), **stated}
-    values = _each_checked(model, np.size(start[1]), wanted) | {"start": start, "method": method}
+    values: dict[str, Any] = _each_checked(model, np.size(start[1]), wanted) | {"start": start, "method": method}
     values = _defaults(model, values) | values
     low, high = values["bounds"]
     if "scale" not in stated and values["scale"] and values["log_p"] and low > 0:
