@@ -7,12 +7,12 @@ from ._check import ModelReport, check_model
 from ._diagram import Diagram
 from ._diagram.loading import load
 from ._engine.journal import Intervention
-from ._methods.cloud import probe
 from ._results.branch import Branch
 from ._results.cost import Cost
 from ._results.events import Adjustment, Cycle, Fit, Point, Progress, SpecialPoint, StopReason
 from ._results.power_law import PowerLaw, fit_power_law
 from ._runs.continuation import Continuation
+from ._runs.probe import probe
 from ._runs.simulate import simulate
 from ._simulators.function_model import FunctionModel
 from ._simulators.model import Model, ModelError

@@ -12,14 +12,15 @@ import numpy as np
 from .._ensembles.dispatch import Dispatcher
 from .._ensembles.ensemble import Ensembles
 from .._ensembles.meter import Meter
+from .._methods.curves.family import Family
 from .._methods.node import Node
 from .._methods.settings import ADAPTABLE, Settings
 from .._results.events import Cycle, Fit
 from .._simulators.contract import periods, x_limits
-from .._simulators.model import Floats, Model
+from .._simulators.model import Floats, Model, System
 from .._simulators.wrappers import Logarithmic, Whole, unwrapped
+from .interpolation import InterpolatedEnsembles
 from .laws import Laws, Reduced
-from .twins import TwinEnsembles
 
 _ROUNDING = 1e-13  # of ln p, after scaling there and back
 
@@ -88,15 +89,21 @@ class Coordinates:
             inner = Whole(inner, shape)
         return Logarithmic(inner, shape, settings.bounds) if self.log_p else inner
 
+    def system(self, system: System, settings: Settings, last: Any) -> System:
+        """Do as `model`, but for a family too, whose members are put in coordinates one by one."""
+        if isinstance(system, Family):
+            return system.in_logarithm() if self.log_p else system
+        return self.model(system._simulator(), settings, last)
+
     def ensembles(
         self, dispatcher: Dispatcher, key: tuple[int, ...], shape: tuple[int, ...], meter: Meter | None = None
     ) -> Ensembles:
         """Return what runs the ensembles of such a model."""
         if self.twins:
-            return TwinEnsembles(dispatcher, key, shape, self.outer_p, self.inner_p, meter)
+            return InterpolatedEnsembles(dispatcher, key, shape, self.outer_p, self.inner_p, meter)
         return Ensembles(dispatcher, key, shape, meter)
 
-    def tuned(self, model: Model, inner: Settings, outer: Settings, changed: Collection[str]) -> Settings:
+    def tuned(self, model: System, inner: Settings, outer: Settings, changed: Collection[str]) -> Settings:
         """Carry what has ``changed`` in the user's settings over to the method's, and to its model."""
         if isinstance(model, Logarithmic):
             model.bounds = outer.bounds
@@ -123,7 +130,7 @@ class Coordinates:
             fit, center=self.place(fit.center), direction=self.slope(fit.center) @ fit.direction, trace=trace
         )
 
-    def node(self, node: Node, model: Model, landmarks: Collection[float]) -> Node:
+    def node(self, node: Node, model: System, landmarks: Collection[float]) -> Node:
         """Map a point to the user's coordinates. If it was aimed at one of ``landmarks``, its p is exactly that.
 
         The error of a derived component is an upper bound, since the correlation of its terms is not known.
@@ -172,7 +179,7 @@ def _in_log(schedule: Any, bounds: tuple[float, float]) -> Any:
     return lambda p: schedule(min(max(math.exp(p), bounds[0]), bounds[1]))
 
 
-def wound_up(nodes: Sequence[Node], model: Model) -> Sequence[Node]:
+def wound_up(nodes: Sequence[Node], model: System) -> Sequence[Node]:
     """Move the first two points by whole periods to near the last, so that a branch round a circle is seen to close."""
     if model.period is None or len(nodes) < 3:
         return nodes

@@ -1,16 +1,17 @@
-"""A family of models as one, whose parameter is q and whose observable is a special point ``(p, x_0, ...)``."""
+"""The family of models that a curve follows, as the user gave it."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
-from .._ensembles.ensemble import Ensembles
-from .._methods.following.source import Source
+from .._methods.curves.family import Family
+from .._methods.curves.source import Source
 from .._results.curve import NAMES
+from .._sampling.sampler import Sampler
 from .._simulators.contract import require_model
 from .._simulators.missing import NotSavedError
 from .._simulators.model import Floats, Model, ModelError, States
@@ -28,8 +29,8 @@ class _Range:
     bounds: tuple[float, float]
 
 
-class Family(Model):
-    """The model of a curve. It runs nothing itself: the curve's method asks it for members.
+class ModelFamily(Family):
+    """The user's function of q, whose models are shown to a curve's method in the first run's coordinates.
 
     Attributes
     ----------
@@ -70,12 +71,12 @@ class Family(Model):
             return tuple(map(str, label))
         return tuple(f"{label}_{j}" for j in range(self.shape[0])) if self.shape else (label,)
 
-    def with_family(self, family: Callable[[float], Model], first: Model) -> Family:
+    def with_family(self, family: Callable[[float], Model], first: Model) -> ModelFamily:
         """Return the same, with the user's code in place."""
-        return Family(family, first, self.parameter, self.source, self.coordinates, self.user_bounds, self.shape)
+        return ModelFamily(family, first, self.parameter, self.source, self.coordinates, self.user_bounds, self.shape)
 
-    def member(self, q: float, y: Floats, parent: Ensembles) -> tuple[Model, Ensembles]:
-        """Return the model at ``q`` as a method sees it near ``y = (p, x_0, ...)``, and what runs its ensembles."""
+    def member(self, q: float, y: Floats, parent: Sampler) -> tuple[Model, Sampler]:
+        """Return the model at ``q`` as a method sees it near ``y = (p, x_0, ...)``, and what runs it."""
         if self.family is None:
             raise NotSavedError(
                 f"this curve follows {self!r}, and a file holds no code: to go on, pass the family again, as "
@@ -88,16 +89,15 @@ class Family(Model):
         where: Any = _Range((y[0], tuple(x) if self.shape else float(x)), self.user_bounds)
         inner = self.coordinates.model(model, where, x)
         shape = (len(y) - 1,) if self.shape else ()
-        return inner, self.coordinates.ensembles(*parent.offshoot(inner), shape, parent.meter)
+        ensembles = self.coordinates.ensembles(*parent.ensembles.offshoot(inner), shape, parent.ensembles.meter)
+        return inner, Sampler(inner, ensembles, records_tried=False)
 
     def place(self, y: Floats) -> str:
         """Name the p of ``y = (p, x_0, ...)``, for a message."""
         return f"{self.first.parameter} = {self.coordinates.outer_p(y[0]):.6g}"
 
-    def _refuse(self, *arguments: Any) -> NoReturn:
-        raise TypeError("the model of a curve cannot be simulated; simulate family(q) instead")
-
-    lift = evolve = restrict = _refuse  # type: ignore[assignment]
+    def _simulator(self) -> Model:
+        return self.first
 
     def adopt(self, state: Any) -> States:
         """Take a whole block of the first run's states."""

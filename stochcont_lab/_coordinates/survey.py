@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._ensembles.ensemble import Ensembles, Outcome, ancestors
-from .._estimation.spectrum import CERTAIN
+from .._estimation.significance import SIGNIFICANT_IN_A_RUN
 from .._methods.scaling import first_scale
 from .._methods.settings import Settings, first_knobs
 from .._results.events import Steps
@@ -232,7 +232,7 @@ def _level(law: Floats, start: Floats, trials: Sequence[_Trial]) -> tuple[float,
     p = np.concatenate([np.full(len(trial.before), trial.p - trials[0].p) for trial in trials])
     totals, centred = np.concatenate([trial.before @ law for trial in trials]), p - p.mean()
     slope = float(centred @ totals / (centred @ centred or 1))
-    if abs(slope) * np.linalg.norm(centred) < CERTAIN * np.std(totals - slope * p):
+    if abs(slope) * np.linalg.norm(centred) < SIGNIFICANT_IN_A_RUN * np.std(totals - slope * p):
         slope = 0.0
     own = totals - slope * p - np.mean(totals - slope * p)
     if trials[0].asked is not None:

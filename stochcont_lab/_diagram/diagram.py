@@ -8,7 +8,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -215,7 +215,7 @@ class Diagram(Results, Saving):
     @property
     def model(self) -> Model:
         """The model of the first branch."""
-        return self._drivers()[0].model
+        return cast(Model, self._drivers()[0].model)
 
     @property
     def executor(self) -> Any:

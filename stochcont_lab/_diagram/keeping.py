@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from .._coordinates.family import Family
+from .._coordinates.family import ModelFamily
 from .._ensembles.dispatch import Dispatcher
 from .._runs.continuation import Continuation
 from .._simulators.missing import MissingModel
@@ -53,7 +53,7 @@ def saved_plan(
         own = {name: schedule for name, schedule in schedules.items() if saved.has_schedule(name)}
         driver = saved.revived(models.get(kinds[number]), own)
         models[kinds[number]] = driver.model
-        driver.dispatcher = Dispatcher(driver.model, workers, executor)
+        driver.dispatcher = Dispatcher(driver.model._simulator(), workers, executor)
         plan = plan.changed(number, run=Continuation._around(driver))
     return plan
 
@@ -108,7 +108,7 @@ def _models(plan: Plan, kinds: Mapping[int, int], given: Any, family: Any) -> di
     saved = {kinds[number]: member.run.model for number, member in plan.members.items()}
     if family is None and callable(given) and not isinstance(given, Model):
         given, family = None, given
-    lacking = [kind for kind, model in saved.items() if isinstance(model, Family) and model.family is None]
+    lacking = [kind for kind, model in saved.items() if isinstance(model, ModelFamily) and model.family is None]
     families = dict.fromkeys(lacking, family)
     if isinstance(given, Mapping):
         numbers = {member.name: number for number, member in plan.members.items() if member.name}

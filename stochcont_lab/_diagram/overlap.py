@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._engine.driver import Driver
-from .._estimation.spectrum import CERTAIN
+from .._estimation.significance import SIGNIFICANT_IN_A_RUN
 from .._methods.node import Node
 from .._results.events import SpecialPoint
 from .._simulators.contract import periods
@@ -104,7 +104,7 @@ def foot(y: Floats, se: Floats, scale: Floats, other: Outline, rows: int | None 
     turns = np.pad(np.minimum(np.arccos(np.clip(cosines, -1, 1)), _MOST_TURN), 1)
     arc = lengths * np.maximum(turns[1:], turns[:-1]) / 4  # twice the height of a circle's arc over its chord
     errors = np.hypot(se, np.maximum(other.se[: n - 1], other.se[1:n])) / scale
-    width = CERTAIN * np.linalg.norm(errors, axis=1) + arc + _UNSEEN
+    width = SIGNIFICANT_IN_A_RUN * np.linalg.norm(errors, axis=1) + arc + _UNSEEN
     k = int(np.argmin(distance / width))
     beyond = (k == 0 and along[k] < 0) or (k == n - 2 and along[k] > 1)
     return Foot(k, float(width[k])) if distance[k] < width[k] and not beyond else None
@@ -158,7 +158,7 @@ def same_special(a: SpecialPoint, of_a: Driver, b: SpecialPoint, of_b: Driver) -
         return False
     (ya, se_a, step_a), (yb, se_b, step_b) = _located(a, of_a), _located(b, of_b)
     gap, step = np.abs(outline(of_a).gap(ya, yb)), np.maximum(step_a, step_b)
-    error = CERTAIN * np.hypot(se_a, se_b)
+    error = SIGNIFICANT_IN_A_RUN * np.hypot(se_a, se_b)
     return bool(gap[0] <= error + _SAME_P * step[0] and np.all(gap[1:] <= (_SAME_X + error / step[0]) * step[1:]))
 
 

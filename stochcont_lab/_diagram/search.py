@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .._engine.driver import Driver
 from .._ensembles.ensemble import Ensembles, Outcome, key_of
 from .._ensembles.meter import Meter
-from .._estimation.spectrum import CERTAIN
+from .._estimation.significance import SIGNIFICANT_IN_A_RUN
 from .._results.events import Steps
 from .._runs.continuation import Continuation
 from .._simulators.contract import knob, paired, x_limits
@@ -36,7 +36,7 @@ def search(runs: Sequence[Continuation], p: float, meter: Meter) -> Steps[list[C
     first, known = runs[0], [outline(run._driver) for run in runs]
     driver, record = first._driver, first._driver.record
     coordinates, near = driver.coordinates, int(np.argmin([abs(node.point.p - p) for node in record.shown]))
-    model = coordinates.model(driver.model, record.settings, record.shown[near].point.x)
+    model = coordinates.model(driver.model._simulator(), record.settings, record.shown[near].point.x)
     inner, scale = coordinates.settings(record.settings), record.nodes[-1].scale
     key = (*key_of(driver.initial.seed), *_STREAM, int(np.float64(p).view(np.uint64)))
     ensembles = coordinates.ensembles(driver.dispatcher.for_model(model), key, np.shape(inner.start[1]), meter)
@@ -126,7 +126,10 @@ def _settled(
 
 def _is_new(y: Floats, spread: Floats, scale: Floats, known: Sequence[Outline], taken: Sequence[Floats]) -> bool:
     """Whether a state that wanders by ``spread`` about ``y`` is none of those ``taken``, nor on a ``known`` branch."""
-    if any(np.all(np.abs(known[0].gap(y, other)) <= CERTAIN * spread + CERTAIN * _STILL * scale) for other in taken):
+    if any(
+        np.all(np.abs(known[0].gap(y, other)) <= SIGNIFICANT_IN_A_RUN * spread + SIGNIFICANT_IN_A_RUN * _STILL * scale)
+        for other in taken
+    ):
         return False
     return not any(foot(y, spread / 2, scale, branch) for branch in known)
 

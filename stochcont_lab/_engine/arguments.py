@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from .._methods.curves.family import Family
 from .._methods.settings import ADAPTABLE, Settings
 from .._methods.table import METHODS, default_method
 from .._simulators.contract import (
@@ -27,7 +28,7 @@ from .._simulators.contract import (
     require_room,
     require_whole_p,
 )
-from .._simulators.model import Model
+from .._simulators.model import System
 from .._support.limits import numbers_in, one_of, pair, positive, real, whole
 
 TUNABLE = (
@@ -40,9 +41,10 @@ _DECADES = 300  # the ratio of the bounds from which one linear step would pass 
 _ROUNDING = 1e-12  # relative; what thousands of additions leave
 
 
-def resolve(model: Model, given: Mapping[str, Any]) -> Settings:
+def resolve(model: System, given: Mapping[str, Any]) -> Settings:
     """Fill in what is None in ``given``, from the model's defaults and then the engine's, and check it all."""
-    require_model(model)
+    if not isinstance(model, Family):
+        require_model(model)
     method = one_of("method", default_method(model) if given["method"] is None else given["method"], METHODS)
     stated = {name: value for name, value in given.items() if value is not None}
     start = checked_start(model, "start", given["start"])
@@ -56,7 +58,7 @@ def resolve(model: Model, given: Mapping[str, Any]) -> Settings:
     return _consistent(model, Settings(**values))
 
 
-def tuned(model: Model, settings: Settings, changes: Mapping[str, Any]) -> Settings:
+def tuned(model: System, settings: Settings, changes: Mapping[str, Any]) -> Settings:
     """Apply the arguments of one call of ``tune``."""
     for name in changes:
         one_of("setting to tune", name, TUNABLE)
@@ -70,7 +72,7 @@ def chosen(settings: Settings, given: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in settings.arguments().items() if given.get(name) is not None}
 
 
-def _each_checked(model: Model, components: int, values: Mapping[str, Any]) -> dict[str, Any]:
+def _each_checked(model: System, components: int, values: Mapping[str, Any]) -> dict[str, Any]:
     """Return ``values`` in their standard types, or refuse the first that is wrong whatever the others are."""
     checks: dict[str, Callable[[str, Any], Any]] = {
         **dict.fromkeys(ADAPTABLE, lambda name, value: value if callable(value) else knob(model, name, value)),
@@ -94,7 +96,7 @@ def _each_checked(model: Model, components: int, values: Mapping[str, Any]) -> d
     }
 
 
-def _defaults(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
+def _defaults(model: System, values: Mapping[str, Any]) -> dict[str, Any]:
     """Return the defaults of the engine and of the method, some of which depend on the checked ``values``."""
     (p, x), (low, high), ds = values["start"], values["bounds"], values.get("ds", 0.04)
     tau = knob(model, "tau", 1)
@@ -124,7 +126,7 @@ def _defaults(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
     return engine | dict(METHODS[values["method"]].defaults(engine | {"first_tau": float(first_tau)}))
 
 
-def _reconcile(model: Model, values: dict[str, Any], chosen: Mapping[str, Any]) -> None:
+def _reconcile(model: System, values: dict[str, Any], chosen: Mapping[str, Any]) -> None:
     """Let a default give way where it contradicts a value that the user chose."""
     for name, kind in (("tau", float), ("M", int)):
         low, high = f"{name}_min", f"{name}_max"
@@ -144,7 +146,7 @@ def checked_budget(budget: Any) -> int | None:
     return None if budget is None else whole("budget", budget, 0)
 
 
-def _consistent(model: Model, s: Settings) -> Settings:
+def _consistent(model: System, s: Settings) -> Settings:
     """Refuse settings that contradict each other, and put those that depend on others in their standard form."""
     adapt = tuple(name for name in ADAPTABLE if name in s.adapt and not callable(getattr(s, name)))
     s = replace(s, adapt=adapt, at=_wanted_values(s.at, s.bounds))
@@ -174,7 +176,7 @@ def _consistent(model: Model, s: Settings) -> Settings:
     return s
 
 
-def require_ensembles_fit(model: Model, s: Settings) -> None:
+def require_ensembles_fit(model: System, s: Settings) -> None:
     """Refuse settings under which an ensemble may outgrow the memory."""
     if not callable(s.M):
         require_room(model, s.n_fit * s.M, s.lifting, "n_fit × M")
@@ -182,7 +184,7 @@ def require_ensembles_fit(model: Model, s: Settings) -> None:
         require_room(model, s.n_fit * s.M_max, s.lifting, "n_fit × M_max")
 
 
-def _bounds(model: Model, value: Any) -> tuple[float, float]:
+def _bounds(model: System, value: Any) -> tuple[float, float]:
     low, high = (real("bounds", end) for end in pair("bounds", value, "(low, high)"))
     if not low < high or not math.isfinite(high - low):
         raise ValueError(f"bounds must be (low, high) with low < high, not {value!r}")

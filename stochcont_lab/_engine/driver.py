@@ -25,9 +25,10 @@ from .._methods.table import METHODS
 from .._methods.work import Work
 from .._results.cost import Cost
 from .._results.events import Event, Fit, Progress, Steps, StopReason
+from .._sampling.sampler import Sampler
 from .._simulators.fingerprint import fingerprint
 from .._simulators.missing import MissingModel, NotSavedError
-from .._simulators.model import Floats, Model, ModelError, States
+from .._simulators.model import Floats, Model, ModelError, States, System
 from .._support.limits import footprint, memory_budget, whole
 from .arguments import names_in, require_ensembles_fit, tuned
 from .journal import Intervention, Journal, folded
@@ -128,7 +129,7 @@ class Driver:
 
     def __init__(
         self,
-        model: Model,
+        model: System,
         initial: Settings,
         given: History | None,
         dispatcher: Dispatcher,
@@ -168,11 +169,11 @@ class Driver:
         return tuple(self.coordinates.node(node, self.model, landmarks) for node in nodes)
 
     def inner(self) -> tuple[Settings, Floats, tuple[Node, ...]]:
-        """Return the settings, the scale and the points in the method's coordinates, for its advice and its gauges."""
+        """Return the settings, the scale and the points in the method's coordinates, for its advice and its charts."""
         record, settings = self.record, self.coordinates.settings(self.record.settings)
         if record.nodes:
             return settings, record.nodes[-1].scale, record.nodes
-        return settings, first_scale(self.coordinates.model(self.model, record.settings, None), settings), ()
+        return settings, first_scale(self.coordinates.system(self.model, record.settings, None), settings), ()
 
     def _states_kept(self, settings: Settings) -> int:
         """Return for how many points back microstates are kept. Structure lifting may be turned on later."""
@@ -307,7 +308,7 @@ class Driver:
         if self._lacks_states(record):
             record = self._rewound(record, 0, afresh=True)
         meter = Meter(self._allowance, self._charge, record.spent)
-        if not self.surveyed and not record.nodes:
+        if not self.surveyed and not record.nodes and isinstance(self.model, Model):
             self.record, key = record, (*key_of(self.initial.seed), *_SURVEY)
             ensembles = Ensembles(self.dispatcher, key, np.shape(self.initial.start[1]), meter)
             return _Attempt(record.place, None, survey(self.model, record.settings, self.given or (), ensembles), meter)
@@ -346,17 +347,19 @@ class Driver:
     def _work(self, record: Record, meter: Meter, listening: bool = True) -> Work:
         """Return the working state for the next point. All that it holds is in the method's coordinates."""
         coordinates, outer, ticks = self.coordinates, record.opening, itertools.count()
-        model = coordinates.model(self.model, outer, record.shown[-1].point.x if record.shown else None)
+        model = coordinates.system(self.model, outer, record.shown[-1].point.x if record.shown else None)
         settings, key = coordinates.settings(outer), (*key_of(self.initial.seed), *record.place)
-        ensembles = coordinates.ensembles(self.dispatcher.for_model(model), key, np.shape(settings.start[1]), meter)
+        ensembles = coordinates.ensembles(
+            self.dispatcher.for_model(model._simulator()), key, np.shape(settings.start[1]), meter
+        )
 
         def tunings(inner: Settings) -> tuple[Settings, Mapping[str, Any]]:
             nonlocal outer
             outer, changed = self._read(outer, record.place, next(ticks)) if listening else (outer, {})
             return coordinates.tuned(model, inner, outer, changed) if changed else inner, changed
 
-        history = record.histories.get(len(record.nodes), ())
-        return Work(model, settings, record.nodes, history, ensembles, self.method.memory(), tunings)
+        history, sampler = record.histories.get(len(record.nodes), ()), Sampler(model, ensembles, bool(record.nodes))
+        return Work(model, settings, record.nodes, history, sampler, self.method.memory(), tunings)
 
     def _noted(self, record: Record, journal: Journal) -> Record:
         """Put in a ``journal`` that may have taken tunings over from its script."""
@@ -446,14 +449,14 @@ class Driver:
         opening = folded(self.model, record.opening, journal.closed[len(record.journal.closed) :])
         nodes, shown = (*work.nodes, node), self._amended(record, work.nodes) + self.shown([node], journal)
         outbox: tuple[Event, ...] = (shown[-1].point, *shown[-1].specials)
-        histories, spent = histories | {count: history}, work.ensembles.meter.position
+        histories, spent = histories | {count: history}, work.sampler.calls
         return Record(opening, record.settings, journal, nodes, histories, outbox=outbox, shown=shown, spent=spent)
 
     def _refined(self, record: Record, work: Work, read: int, result: tuple[Node, States] | StopReason) -> Record:
         """Store a refinement that had ``read`` open tunings. One that ran out of budget changes no point."""
         journal = record.journal.refined(read)
         opening = folded(self.model, record.opening, record.journal.open[:read])
-        spent = work.ensembles.meter.position
+        spent = work.sampler.calls
         record = replace(record, journal=journal, opening=opening, spent=spent, emitted=0, knobs=None)
         if isinstance(result, StopReason):
             return record

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._methods.settings import Settings
-from .._simulators.model import Model
+from .._simulators.model import System
 from .._support.limits import positive, whole
 from .arguments import tuned
 
@@ -72,7 +72,7 @@ def _plain(value: Any) -> Any:
     return tuple(map(_plain, value)) if isinstance(value, list | tuple) else value
 
 
-def folded(model: Model, settings: Settings, entries: Iterable[Intervention]) -> Settings:
+def folded(model: System, settings: Settings, entries: Iterable[Intervention]) -> Settings:
     """Apply the tunings among ``entries`` to ``settings``, in order."""
     for entry in entries:
         if entry.changes:

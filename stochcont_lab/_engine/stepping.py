@@ -17,6 +17,7 @@ from .._methods.outcomes import Aim, Estimate, Miss
 from .._methods.scaling import grown_scale
 from .._methods.settings import Knobs, Settings
 from .._methods.special import is_corner
+from .._methods.trail import Trail
 from .._methods.work import Work
 from .._results.events import Point, Steps, StopReason
 from .._simulators.model import ModelError, States
@@ -65,7 +66,7 @@ def advance(method: Method, work: Work) -> Steps[tuple[Node, States] | StopReaso
     assert isinstance(found, Miss)
     if found.error is not None:
         raise found.error
-    return stop or _failure(work, found.reason, tried_limit, method.hint(work.memory))
+    return stop or _failure(work.trail, work.settings, found.reason, tried_limit, method.hint(work.memory))
 
 
 def _correct(method: Method, work: Work, aim: Aim) -> Steps[tuple[Aim, Estimate | Miss]]:
@@ -108,6 +109,7 @@ def _blind_run(nodes: Sequence[Node]) -> int:
 
 def _accept(method: Method, work: Work, aim: Aim, found: Estimate) -> Steps[tuple[Node, States]]:
     settings, fit, y, se, outcome = work.settings, found.fit, found.y, found.se, found.outcome
+    assert fit is not None
     x, x_se = (y[1:], se[1:]) if settings.vector else (float(y[1]), float(se[1]))
     try:
         snapshot = work.model.snapshot(outcome.states, outcome.x[-1].reshape(-1, *np.shape(x)))
@@ -153,15 +155,15 @@ def _accept(method: Method, work: Work, aim: Aim, found: Estimate) -> Steps[tupl
     return replace(node, specials=method.special_points([*trail.stretch, node], aim.limit)), outcome.states
 
 
-def _failure(work: Work, reason: str, at_limit: bool, hint: str) -> StopReason:
-    where = f"{work.model.parameter} = {work.model._shown(work.origin[0]):.6g}"
-    if not work.nodes and work.settings.heading:
+def _failure(trail: Trail, settings: Settings, reason: str, at_limit: bool, hint: str) -> StopReason:
+    where = trail.where
+    if not trail.nodes and settings.heading:
         return StopReason(
             "no root",
             f"No other branch was found beside the branch point at {where}: {reason}. If it is small beside the scale "
             "of x, give the first run a smaller x_size or scale.",
         )
-    if not work.nodes:
+    if not trail.nodes:
         return StopReason(
             "no root",
             f"No steady state was found near the start at {where}: {reason}. Try a guess of x from a plain "

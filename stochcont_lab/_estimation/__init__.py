@@ -1,1 +1,1 @@
-"""Estimators: arrays go in, and a frozen result with its errors comes out. Nothing here runs a simulator."""
+"""Turns arrays into frozen results with errors. It simulates nothing."""

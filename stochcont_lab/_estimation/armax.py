@@ -1,4 +1,4 @@
-"""Regression with moving-average errors, by the prediction-error method (Ljung, *System Identification*).
+"""ArmaxFit with moving-average errors, by the prediction-error method (Ljung, *System Identification*).
 
 With earlier outputs and inputs as regressors, this is an ARMAX model. Plain least squares is biased there, since the
 noise of a reading is both in the error and in the regressors. The innovations, which this fit makes small, are
@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import lfilter
 
-from .._simulators.model import Floats
+from .._support.arrays import Floats
+from .regression import least_squares
 
 _SLOWEST_ROOT = 0.95  # of C; beyond it, the unknown start of the filter would outlast a short series
 _MOST_ITERATIONS = 12
@@ -22,7 +23,7 @@ _STEP_FRACTIONS = (1, 0.3, 0.08)  # of a Gauss-Newton step, tried in turn
 
 
 @dataclass(frozen=True)
-class Regression:
+class ArmaxFit:
     """The fit of y = X θ + C(L) e, where L shifts back by one interval and e is white.
 
     Attributes
@@ -58,7 +59,7 @@ def with_roots_within(polynomial: Floats, radius: float) -> Floats:
     return np.poly(roots * radius / np.maximum(np.abs(roots), radius)).real.astype(float)
 
 
-def regress(y: Floats, X: Floats, weights: Floats, ridge: Floats, guesses: Iterable[Floats]) -> Regression:
+def regress(y: Floats, X: Floats, weights: Floats, ridge: Floats, guesses: Iterable[Floats]) -> ArmaxFit:
     """Fit y = X θ + C(L) e by Gauss-Newton steps in C, with θ solved for at each.
 
     Parameters
@@ -77,9 +78,8 @@ def regress(y: Floats, X: Floats, weights: Floats, ridge: Floats, guesses: Itera
     def solved(C: Floats) -> tuple[float, Floats, Floats, Floats]:
         filtered = lfilter([1.0], C, data, axis=0) if len(C) > 1 else data
         rows = (filtered * root).reshape(-1, data.shape[2])
-        moments = rows.T @ rows
-        theta = np.linalg.solve(moments[:-1, :-1] + np.diag(ridge), moments[:-1, -1])
-        return float(np.sum((rows @ np.append(-theta, 1)) ** 2) + ridge @ theta**2), C, theta, filtered
+        fit = least_squares(rows[:, :-1], rows[:, -1], ridge)
+        return float(np.sum(fit.residuals**2) + ridge @ fit.coefficients**2), C, fit.coefficients, filtered
 
     cost, C, theta, filtered = min(map(solved, map(np.asarray, guesses)), key=lambda fit: fit[0])
     converged = False
@@ -102,4 +102,4 @@ def regress(y: Floats, X: Floats, weights: Floats, ridge: Floats, guesses: Itera
             break
         converged = cost - better[0] < _CONVERGED * variance
         cost, C, theta, filtered = better
-    return Regression(theta, covariance[: len(theta), : len(theta)], C, innovations, cost)
+    return ArmaxFit(theta, covariance[: len(theta), : len(theta)], C, innovations, cost)

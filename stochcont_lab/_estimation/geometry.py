@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from .._simulators.model import Floats
+from .._support.arrays import Floats
 
 NEGLIGIBLE = 1e-9  # a scaled distance far below any tol, and far above rounding
 ROUNDING = 1e-12  # what arithmetic leaves of a zero, in numbers near 1
@@ -36,6 +36,11 @@ def orthogonal_basis(direction: Floats) -> Floats:
     return np.linalg.svd(direction[np.newaxis])[2][1:].T
 
 
-def significant(value: Floats, se: Floats, z: float = 3.0) -> Floats:
-    """Return ``value`` where it differs from zero by ``z`` standard errors, and zero elsewhere."""
-    return np.where(np.abs(value) > z * se, value, 0.0)
+def error_ratio(errors: Floats, tol: Floats) -> float:
+    """Compare errors across the branch, ``(p, x_0, ...)``, with those wanted in x: 1 is just good enough."""
+    return float(np.max(np.hypot(errors[0], errors[1:]) / tol))
+
+
+def towards(start: Floats, goal: Floats, reach: float) -> Floats:
+    """Return ``goal``, or the place at the distance ``reach`` on the way there."""
+    return start + min(length(goal - start), reach) * unit(goal - start)

@@ -11,7 +11,6 @@ added to the reading. Since p is a regressor, the model describes the simulator 
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -21,11 +20,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._simulators.model import Floats
-from .armax import Regression, regress
+from .._support.arrays import Floats
+from .armax import ArmaxFit, regress
 from .geometry import orthogonal_basis
-from .significance import critical_value
+from .regression import least_squares, normal_quadrature
+from .significance import SIGNIFICANT, critical_value
 from .spectrum import Spectrum
+from .surface import SHIFT_ERROR
 from .timeseries import excess_variance
 
 _MOST_ORDER = 4
@@ -37,7 +38,6 @@ _LINEAR_PRIOR = 3.0  # the size of a coefficient between two coordinates of unit
 _BEND = 6.0  # the curvature to expect, against the slope: that of an S-curve which fills the diagram
 _CURVED_AXES = 3  # the principal axes of (p, x) that get quadratic terms; each more adds noise to the point
 _RESOLUTION = 1e-3  # of the spread of x: what the model leaves unexplained even where there is no noise
-_SHIFT_DOUBT = 0.3  # of the correction for curvature, which knows only what the reading shows
 _UNIT_ROOT = 9.0  # over the length of a series: how near to 1 a root of C cannot be resolved (Davis and Dunsmuir, 1996)
 _SHORT = 20  # over the rows of an average: what the error of its own error adds to the variance, as in Student's t
 _DRAWS = 48  # of the coefficients, which give the error of a multiplier to 10%
@@ -61,9 +61,9 @@ class SteadyState:
     shift: Floats
 
     @property
-    def doubt(self) -> Floats:
+    def bias(self) -> Floats:
         """The part of ``se`` that does not shrink with time, which is what may be left of the shift."""
-        return _SHIFT_DOUBT * np.abs(self.shift)
+        return SHIFT_ERROR * np.abs(self.shift)
 
 
 @dataclass(frozen=True)
@@ -174,7 +174,7 @@ class LocalModel:
         powers = np.zeros(len(self._lasting), complex)
         powers[1 : 2 + self.order] = mu ** np.arange(self.order, -1, -1)
         variance = np.abs(left) ** 2 @ np.abs(self.covariances @ powers @ powers.conj())
-        return bool(abs(left @ self.coefficients @ powers) > critical_value() * math.sqrt(variance))
+        return bool(abs(left @ self.coefficients @ powers) > SIGNIFICANT * math.sqrt(variance))
 
     def newton(self, normal: Floats) -> Floats:
         """Return the matrix that turns G into the step to the branch, at right angles to ``normal``."""
@@ -204,14 +204,16 @@ class LocalModel:
         covariance = self._covariance(regressors) * np.outer(excess, excess)
         across = newton - np.outer(self.tangent, self.tangent @ newton)
         se, error = (np.sqrt(np.abs(np.sum(step @ covariance * step, axis=1))) for step in (newton, across))
-        return SteadyState(self.centre + z, np.hypot(se, _SHIFT_DOUBT * shift), error, shift)
+        return SteadyState(self.centre + z, np.hypot(se, SHIFT_ERROR * shift), error, shift)
 
     @cached_property
     def spectrum(self) -> Spectrum:
         """The leading d + 1 multipliers over one interval, so that one observable can show a complex pair."""
         d = len(self.coefficients)
         values, vectors = np.linalg.eigh(self.covariances)
-        errors = np.einsum("jab,njb->nja", vectors, np.sqrt(np.abs(values)) * _normal((_DRAWS, *values.shape)))
+        errors = np.einsum(
+            "jab,njb->nja", vectors, np.sqrt(np.abs(values)) * normal_quadrature((_DRAWS, *values.shape))
+        )
         drawn = _companion(self._lags(self.coefficients + errors))
         whole = Spectrum.of(_companion(self._lags(self.coefficients)), drawn, self.tau)
         modulus, se, angle = (
@@ -261,7 +263,7 @@ def identify(series: Floats, tau: float, held: slice = slice(None)) -> LocalMode
     # The curvature is a function of the predicted x, which, unlike the reading, is independent of the innovation.
     X, sizes = linear(lags)
     rows = X.reshape(-1, len(sizes)) / sizes
-    pilot = np.linalg.solve(rows.T @ rows + _RESOLUTION**2 * np.eye(len(sizes)), rows.T @ x.reshape(len(rows), -1))
+    pilot = least_squares(rows, x.reshape(len(rows), -1), _RESOLUTION**2).coefficients
     predicted, pilot = (rows @ pilot).reshape(x.shape), pilot.T / sizes
     causes = np.concatenate([z[lags:, :, :1], predicted], axis=2)
     axes = np.linalg.eigh(np.tensordot(causes, causes, ((0, 1), (0, 1))))[1][:, ::-1][:, :_CURVED_AXES]
@@ -277,7 +279,7 @@ def identify(series: Floats, tau: float, held: slice = slice(None)) -> LocalMode
     weights[: min(_WARM_UP, intervals // 8)] = 0
     count = np.count_nonzero(weights[:, 0]) * replicas
 
-    def fitted(order: int, lower: list[Regression]) -> list[Regression]:
+    def fitted(order: int, lower: list[ArmaxFit]) -> list[ArmaxFit]:
         X, sizes = linear(order)
         X, fits = np.concatenate([X, curvature], axis=2), []
         for j in range(width - 1):
@@ -288,7 +290,7 @@ def identify(series: Floats, tau: float, held: slice = slice(None)) -> LocalMode
             fits.append(regress(x[:, :, j], X, weights[:, j], noise[j] / prior**2, guesses))
         return fits
 
-    def criterion(fits: list[Regression]) -> float:
+    def criterion(fits: list[ArmaxFit]) -> float:
         errors = np.stack([fit.innovations for fit in fits], axis=2) * np.sqrt(weights)[:, np.newaxis]
         left = np.tensordot(errors, errors, ((0, 1), (0, 1))) / count + np.diag(floor)
         unknowns = len(fits[0].coefficients) + len(fits[0].moving_average)
@@ -334,10 +336,3 @@ def _companion(lags: NDArray[Any]) -> Floats:
     matrix = np.zeros((*batch, max(width, d), max(width, d))) + np.eye(max(width, d), k=-d)
     matrix[..., :d, :width] = lags
     return matrix
-
-
-@functools.cache
-def _normal(shape: tuple[int, ...]) -> Floats:
-    """Return fixed normal variates of exactly unit variance, which serve as a quadrature rule."""
-    normal = np.random.default_rng(0).standard_normal(shape)
-    return normal / np.sqrt(np.mean(normal**2, axis=0))

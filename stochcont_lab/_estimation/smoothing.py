@@ -14,9 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .._simulators.model import Floats
+from .._support.arrays import Floats
 from .geometry import ROUNDING
-from .significance import critical_value
+from .significance import SIGNIFICANT, critical_value
 
 _LENGTHS = 2.0 ** np.arange(-2, 4)  # over which the curve may change, in spans of the data
 _AMPLITUDES = 3.0 ** np.arange(-1, 6)  # in ranges of the values; a long length needs a large one
@@ -67,7 +67,7 @@ def plausible_curves(u: Floats, values: Floats, se: Floats, grid: Floats) -> Flo
 def maximum(u: Floats, values: Floats, se: Floats, low: float = -math.inf, high: float = math.inf) -> Location:
     """Locate the greatest value between ``low`` and ``high`` of the curve through ``values`` at the places ``u``."""
     top = np.argmax(np.where((low <= u) & (u <= high), values - se, -np.inf))
-    lower = values[top] - values > critical_value() * np.hypot(se, se[top])
+    lower = values[top] - values > SIGNIFICANT * np.hypot(se, se[top])
     ends = u[lower & (u < u[top])].max(initial=u.min()), u[lower & (u > u[top])].min(initial=u.max())
     curves = plausible_curves(u, values, se, grid := np.linspace(max(ends[0], low), min(ends[1], high), _GRID))
     # The curve is known to have one peak. Draws that wiggle would put the greatest value too high.

@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .._simulators.model import Floats
+from .._support.arrays import Floats
 from .geometry import ROUNDING
+from .significance import SIGNIFICANT
 
-SIGNIFICANT = 3.0  # standard errors, which chance exceeds once in 370 tests
-CERTAIN = 4.0  # standard errors, where one false alarm in a whole run would be too many
 RESOLUTION = 1e-5  # of a multiplier, even without noise
 VISIBLE = 0.3  # the |μ| below which a mode has all but died away, so that its logarithm and angle mean little
 

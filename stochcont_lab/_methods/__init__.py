@@ -1,1 +1,1 @@
-"""How one point is found. `interface.Method` is what the engine asks of a method, and `table` names them all."""
+"""What to solve for, and what to ask of the simulator next."""

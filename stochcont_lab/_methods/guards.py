@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from .._estimation.geometry import across, angle, length, unit
-from .._estimation.spectrum import SIGNIFICANT
+from .._estimation.significance import SIGNIFICANT
 from .outcomes import Aim, Estimate
 from .trail import Trail
 

@@ -10,15 +10,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from .._estimation.geometry import length
+from .._estimation.records import Recorded, at_point
 from .._results.events import Fit, Point, SpecialPoint, Steps, StopReason
-from .._simulators.model import Floats, Model, States
+from .._simulators.model import Floats, States, System
 from .._simulators.records import checked_records
 from .._support.limits import whole
 from .advice import SOUND, Advice, Bands, cloud_advice, slope_error
 from .guards import next_step, off_course, shortest_step
 from .node import Memory, Node
 from .outcomes import Aim, Estimate, Miss
-from .recording import Recorded, at_point
 from .relaxing import relax
 from .settings import Knobs, Settings, scaled_tol
 from .special import special_points
@@ -47,7 +47,7 @@ class Method(ABC):
         What τ, M and σ mean to it.
     traces
         Whether its fits have a ``trace``.
-    gauges
+    charts
         The titles of the charts that show its `readings` in the place of θ and Δ.
     """
 
@@ -62,7 +62,7 @@ class Method(ABC):
         "M": "how many replicas make each point of the cloud",
         "sigma": "how far the cloud reaches to each side, as a fraction of the scale of x",
     }
-    gauges: ClassVar[Mapping[str, str]] = {"theta": "pace |ln μ|", "delta": "standard error"}
+    charts: ClassVar[Mapping[str, str]] = {"theta": "pace |ln μ|", "delta": "standard error"}
 
     @abstractmethod
     def correct(self, work: Work, aim: Aim) -> Steps[Estimate | Miss]:
@@ -72,7 +72,7 @@ class Method(ABC):
         """Return the arguments of `Continuation` in which it differs from the engine's, which are ``given``."""
         return {}
 
-    def check(self, model: Model, settings: Settings) -> None:
+    def check(self, model: System, settings: Settings) -> None:
         """Raise a `ValueError` if it cannot work with this model or these settings."""
         if not model._has("lift"):
             raise ValueError(f'method="{settings.method}" needs a lift, and this model has none; leave method out')

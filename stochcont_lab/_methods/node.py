@@ -16,6 +16,8 @@ from .settings import Knobs
 class Memory:
     """What a method has learnt about the model on the way. A subclass adds numbers or tuples of them, with defaults.
 
+    A field that has been renamed gives the name that files know it by as ``metadata={"column": ...}``.
+
     Attributes
     ----------
     leeway

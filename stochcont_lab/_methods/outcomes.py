@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._ensembles.ensemble import Outcome
 from .._estimation.spectrum import Spectrum
 from .._results.events import Cycle, Fit, StopReason
+from .._sampling.sampler import Outcome
 from .._simulators.model import Floats, ModelError
 
 _STEEPEST = 10.0  # scaled slope of the other components, on a branch that one component's limit holds
@@ -57,7 +57,7 @@ class Estimate:
     uncertainty as an angle. ``reach`` is how far each coordinate seems set to range, if the method can tell.
     ``recorded`` holds the means and standard errors of the model's recorded quantities. If it is None, the engine has
     `Method.recorded` work them out once the point is accepted. ``stability`` is the label, if the method knows more
-    than ``spectrum`` tells.
+    than ``spectrum`` tells. The corrector fills in ``fit``, the last that was shown.
     """
 
     y: Floats
@@ -66,8 +66,8 @@ class Estimate:
     spectrum: Spectrum
     tangent: Floats
     tangent_se: float
-    fit: Fit
     outcome: Outcome
+    fit: Fit | None = None
     cycle: Cycle | None = None
     reach: Floats | float = 0.0
     recorded: tuple[Floats, Floats] | None = None

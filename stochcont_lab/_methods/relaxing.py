@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from .._ensembles.ensemble import Outcome, ancestors
-from .._estimation.timeseries import is_drifting
+from .._estimation.timeseries import correlation, is_drifting
 from .._results.events import Steps
+from .._sampling.sampler import Outcome, copies
 from .._simulators.contract import knob, paired
 from .._simulators.copying import offspring
 from .._simulators.model import Floats
@@ -69,26 +69,15 @@ def _until_steady(work: Work, outcome: Outcome, first: Floats, tau: float) -> St
 def _first_states(work: Work, n: int) -> Steps[Outcome]:
     p, activity = work.origin[0], "making the first states"
     if work.history:
-        given = work.history[0]
-        return (yield from work.go_on(activity, p, offspring(given, ancestors(n, len(given))), [0]))
+        return (yield from work.go_on(activity, p, copies(work.history[0], n), [0]))
     if work.model._has("lift") and not np.isnan(work.origin).any():
-        return (yield from work.ensembles.from_lifting(activity, np.tile(work.origin, (n, 1)), (), [0]))
-    return (yield from work.ensembles.from_nothing(activity, p, n))
-
-
-def correlation(x: Floats, axis: int | tuple[int, ...]) -> Floats:
-    """Return how much each component of ``x``, of shape ``(intervals, replicas, d)``, remembers its last value.
-
-    The variance is taken along ``axis``: over time alone, or over the replicas too. A drift counts as memory.
-    """
-    variance = np.atleast_2d(x.var(axis=axis, ddof=1)).mean(axis=0)
-    jumps = np.mean(np.diff(x, axis=0) ** 2, axis=(0, 1))
-    return np.where(jumps > 0, 1 - jumps / np.where(variance > 0, 2 * variance, 1), 0.0)
+        return (yield from work.sampler.lift(activity, np.tile(work.origin, (n, 1)), (), [0], work.region))
+    return (yield from work.sampler.create(activity, p, n))
 
 
 def _steady(x: Floats, first: Floats) -> bool:
-    still = np.ptp(x, axis=0).max(axis=0) <= _STILL * np.abs(x[-1] - first).max(axis=0)
-    return bool(np.all(still | ~(is_drifting(x) | (correlation(x, 0) > _MEMORY))))
+    harmless = _STILL * np.abs(x[-1] - first).max(axis=0)
+    return bool(np.all((np.ptp(x, axis=0).max(axis=0) <= harmless) | ~(is_drifting(x) | (correlation(x, 0) > _MEMORY))))
 
 
 def _majority(x: Floats) -> NDArray[np.intp]:

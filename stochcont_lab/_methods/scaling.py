@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .._simulators.contract import flat, x_limits
-from .._simulators.model import Floats, Model
+from .._simulators.model import Floats, System
 from .settings import Settings
 
 MOST_GROWTH = 30  # times its size is the most that x is expected to grow, since near a fold its slope is unbounded
@@ -13,7 +13,7 @@ _BENDS = 6  # span an S-curve
 _MOST_OFFSET = 1000  # times its range is the most that the size of x is put down to an offset
 
 
-def first_scale(model: Model, settings: Settings) -> Floats:
+def first_scale(model: System, settings: Settings) -> Floats:
     """Return the scale of ``(p, x_0, ...)`` before anything is measured: the bounds, and the size of the guess."""
     if settings.scale is not None:
         return flat(settings.scale, settings.components)
@@ -25,7 +25,7 @@ def first_scale(model: Model, settings: Settings) -> Floats:
     return np.append(settings.bounds[1] - settings.bounds[0], magnitude(size, model))
 
 
-def magnitude(size: Floats, model: Model) -> Floats:
+def magnitude(size: Floats, model: System) -> Floats:
     """Replace the zeros in the ``size`` of x by its largest component, or else by the range of x."""
     low, high = x_limits(model, len(size))
     return np.where(size > 0, size, size.max() or np.where(np.isfinite(high - low), high - low, 1.0))

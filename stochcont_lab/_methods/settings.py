@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._simulators.contract import Vector, flat, knob, require_room
-from .._simulators.model import Floats, Model
+from .._simulators.model import Floats, System
 from .._support.limits import real
 
 ADAPTABLE = ("tau", "M", "sigma")
@@ -70,7 +70,7 @@ class Settings:
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
 
-def labels(model: Model, settings: Settings) -> tuple[str, ...]:
+def labels(model: System, settings: Settings) -> tuple[str, ...]:
     """Return one label for each component of x."""
     label = model.labels()
     if not isinstance(label, str):
@@ -78,20 +78,20 @@ def labels(model: Model, settings: Settings) -> tuple[str, ...]:
     return tuple(f"{label}_{j}" for j in range(settings.components)) if settings.vector else (label,)
 
 
-def first_knobs(model: Model, settings: Settings) -> Knobs:
+def first_knobs(model: System, settings: Settings) -> Knobs:
     """Return τ, M, σ and ds at the start of a run."""
     values = {name: _scheduled(model, settings, name, settings.start[0]) for name in ADAPTABLE}
     return Knobs(**values, ds=settings.ds)
 
 
-def turned(model: Model, knobs: Knobs, settings: Settings, changed: Mapping[str, Any], p: float) -> Knobs:
+def turned(model: System, knobs: Knobs, settings: Settings, changed: Mapping[str, Any], p: float) -> Knobs:
     """Set the knobs that do not adapt, and those just ``changed``, to their values at ``p``."""
     by_hand = [name for name in ADAPTABLE if name in changed or name not in settings.adapt]
     ds = settings.ds if "ds" in changed else min(knobs.ds, settings.ds)
     return replace(knobs, **{name: _scheduled(model, settings, name, p) for name in by_hand}, ds=ds)
 
 
-def _scheduled(model: Model, settings: Settings, name: str, p: float) -> Any:
+def _scheduled(model: System, settings: Settings, name: str, p: float) -> Any:
     value = getattr(settings, name)
     if not callable(value):
         return value

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from .._simulators.model import Floats, Model
+from .._simulators.model import Floats, System
+from .curves.method import LiftedCurve, SteeredCurve
 from .cycles.birth import birth
 from .cycles.method import Shooting, Watching
-from .following.method import LiftedCurve, SteeredCurve
 from .interface import Method
 from .node import Node
 from .paper.method import Paper
@@ -20,12 +20,12 @@ METHODS |= {"curve": LiftedCurve(), "steered curve": SteeredCurve()}  # which `f
 METHODS |= {"cycles": Shooting(), "envelope": Watching()}  # which `switch` chooses at a Hopf point
 
 
-def default_method(model: Model) -> str:
+def default_method(model: System) -> str:
     """Return the name of the method that a model gets unless another is asked for."""
     return "settled" if model._has("lift") else "steered"
 
 
-def cycle_arguments(model: Model, nodes: Sequence[Node], p: float) -> tuple[Floats, dict[str, Any]]:
+def cycle_arguments(model: System, nodes: Sequence[Node], p: float) -> tuple[Floats, dict[str, Any]]:
     """Return the direction in which to leave the Hopf point at ``p`` that ends ``nodes``, and the other arguments."""
     mode, arguments = birth(model, nodes, p)
     return mode, arguments | {"method": "cycles" if model._has("lift") else "envelope"}

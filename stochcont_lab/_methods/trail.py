@@ -9,13 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._estimation.geometry import across, angle, length, unit
-from .._estimation.spectrum import CERTAIN
+from .._estimation.significance import DECISIVE, SIGNIFICANT_IN_A_RUN
 from .._simulators.model import Floats
 from .node import Node
 
 _RECENT = 64  # nodes, so that a step costs the same however long the branch is
 _SECANT_SPAN = 6  # the most nodes that a secant reaches back; further, it would lag behind a bend
-_CLEAR_GAP = 5  # errors between the ends of a secant, which then points within about 11°
 
 
 def smooth_stretch(nodes: Sequence[Node]) -> Sequence[Node]:
@@ -36,6 +35,8 @@ class Trail:
         The corners of the box in which the model may be called.
     leeway
         As in `Memory`.
+    where
+        The last point's p, in words for a message.
     """
 
     nodes: Sequence[Node]
@@ -44,6 +45,7 @@ class Trail:
     low: Floats
     high: Floats
     leeway: float
+    where: str
 
     @property
     def stretch(self) -> Sequence[Node]:
@@ -68,7 +70,7 @@ class Trail:
         clear = (
             node
             for node in reversed(earlier)
-            if length(self.chord(node.y)) > _CLEAR_GAP * math.hypot(self.noise(node), self.noise(last)) + 1e-9
+            if length(self.chord(node.y)) > DECISIVE * math.hypot(self.noise(node), self.noise(last)) + 1e-9
         )
         first = next(clear, earlier[0]) if base is None else self.stretch[base]
         return unit((last.y - first.y) / self.scale)
@@ -84,7 +86,7 @@ class Trail:
             return None
         course = replace(self, nodes=sound, origin=sound[-1].y).secant()
         aside = length(across((recent[-1].y - sound[-1].y) / self.scale, course))
-        return course if aside < CERTAIN * self.noise(recent[-1]) else None
+        return course if aside < SIGNIFICANT_IN_A_RUN * self.noise(recent[-1]) else None
 
     def curvature(self) -> float:
         """Return the scaled curvature of the branch behind the last point, less what noise could explain."""

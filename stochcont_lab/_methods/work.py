@@ -4,26 +4,33 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._ensembles import losses
-from .._ensembles.ensemble import Ensembles, Outcome
-from .._ensembles.jobs import BlowUp
 from .._results.events import Adjustment, Steps
+from .._sampling import losses
+from .._sampling.sampler import Outcome, Region, Sampler
 from .._simulators.contract import flat, knob, x_limits
-from .._simulators.copying import offspring
-from .._simulators.model import Floats, Model, States
-from .._simulators.records import checked_records
+from .._simulators.model import Floats, States, System
 from .node import Memory, Node
 from .scaling import first_scale
 from .settings import ADAPTABLE, Settings, first_knobs, scaled_tol, turned
 from .trail import Trail
 
 _NARROW = 0.1  # of a step: a cloud this narrow is not what makes replicas blow up
+
+
+@dataclass(frozen=True)
+class Spending:
+    """The calls that a run with these ``settings`` has ``spent`` on so many ``points``, and those that are ``left``."""
+
+    spent: int
+    left: float
+    points: int
+    settings: Settings
 
 
 class Work:
@@ -35,7 +42,7 @@ class Work:
     ----------
     history
         The final microstates of the last points, newest first.
-    ensembles
+    sampler
         Runs the model.
     origin
         The last point, or else the start.
@@ -47,24 +54,22 @@ class Work:
 
     def __init__(
         self,
-        model: Model,
+        model: System,
         settings: Settings,
         nodes: Sequence[Node],
         history: Sequence[States],
-        ensembles: Ensembles,
+        sampler: Sampler,
         first_memory: Memory,
         tunings: Callable[[Settings], tuple[Settings, Mapping[str, Any]]],
     ) -> None:
         self.model, self.settings, self.nodes, self.history = model, settings, nodes, tuple(history)
-        self.ensembles, self._tunings = ensembles, tunings
+        self.sampler, self._tunings = sampler, tunings
         self.origin = nodes[-1].y if nodes else flat(settings.start, settings.components)
         self.knobs = nodes[-1].knobs if nodes else first_knobs(model, settings)
         self.scale = nodes[-1].scale if nodes else first_scale(model, settings)
         self.memory: Any = nodes[-1].memory if nodes else first_memory
-        self.latest: Any = None  # the `Outcome` of the last ensemble
         self.ceilings: dict[str, float] = {}
         self._limits = x_limits(model, settings.components)
-        self._records_tried = bool(nodes)
 
     @property
     def low(self) -> Floats:
@@ -78,7 +83,8 @@ class Work:
 
     @property
     def trail(self) -> Trail:
-        return Trail(self.nodes, self.origin, self.scale, self.low, self.high, self.memory.leeway)
+        where = f"{self.model.parameter} = {self.model._shown(self.origin[0]):.6g}"
+        return Trail(self.nodes, self.origin, self.scale, self.low, self.high, self.memory.leeway, where)
 
     @property
     def replicas(self) -> int:
@@ -94,7 +100,11 @@ class Work:
         if (budget := self.settings.budget) is None:
             return math.inf
         each = self.model._calls(None, self.knobs.tau, feedback=True)
-        return float(max(budget - self.ensembles.meter.position, 0) // each)
+        return float(max(budget - self.sampler.calls, 0) // each)
+
+    @property
+    def spending(self) -> Spending:
+        return Spending(self.sampler.calls, self.calls_left, len(self.nodes), self.settings)
 
     def clip(self, y: Floats) -> Floats:
         return np.clip(y, self.low, self.high)
@@ -136,47 +146,22 @@ class Work:
     def remember(self, **values: Any) -> None:
         self.memory = replace(self.memory, **values)
 
-    def lift(self, activity: str, y: Floats, legs: Sequence[float], newest: States | None = None) -> Steps[Outcome]:
-        """Lift at the rows of ``y`` in the run's order of lifting, and evolve for each of ``legs``.
+    def lift(self, activity: str, y: Floats, times: Sequence[float], newest: States | None = None) -> Steps[Outcome]:
+        """Lift at the rows of ``y`` in the run's order of lifting, and evolve for each of ``times`` in turn.
 
-        ``newest`` are final states from within this point, which go ahead of the history. A rare replica that
-        blows up is replaced, here and in `go_on`. More of them raise `BlowUp`.
+        ``newest`` are final states from within this point, which go ahead of the history.
         """
-        past = self.history if newest is None else (newest, *self.history)
-        order = self.settings.lifting
-        history = past[:order] if order else None
-        y = self.clip(y)
-        sound, outcome = self._survivors((yield from self.ensembles.from_lifting(activity, y, history, legs, True)))
-        if not sound.all():
-            if losses.rare(sound):
-                second = yield from self.ensembles.from_lifting(activity, y[~sound], history, legs, True)
-            if not (losses.rare(sound) and self._survivors(second)[0].all()):
-                raise BlowUp.at(self.model._shown(y[~sound][0, 0]), sum(legs))
-            outcome = yield from losses.refilled(sound, outcome, second)
-        return self._noted(outcome, legs)
+        past, order = self.history if newest is None else (newest, *self.history), self.settings.lifting
+        return self.sampler.lift(activity, self.clip(y), past[:order] if order else None, times, self.region)
 
-    def go_on(self, activity: str, p: float, states: States, legs: Sequence[float]) -> Steps[Outcome]:
+    def go_on(self, activity: str, p: float, states: States, times: Sequence[float]) -> Steps[Outcome]:
         """Evolve ``states`` further with no lifting."""
-        sound, outcome = self._survivors((yield from self.ensembles.from_states(activity, p, states, legs, (), True)))
-        if not sound.all():
-            if not (sound.any() and losses.rare(sound)):
-                raise BlowUp.at(self.model._shown(p), sum(legs))
-            parents = np.arange(np.sum(~sound))
-            copies = Outcome(outcome.x[:, parents], offspring(outcome.states, parents))
-            outcome = yield from losses.refilled(sound, outcome, copies)
-        return self._noted(outcome, legs)
+        return self.sampler.go_on(activity, p, states, times, self.region)
 
-    def _noted(self, outcome: Outcome, legs: Sequence[float]) -> Outcome:
-        self.latest = outcome
-        if any(legs) and not self._records_tried:
-            # A faulty record shows now, and not only at the end of the first point.
-            checked_records(self.model, outcome.states[:2])
-            self._records_tried = True
-        return outcome
-
-    def _survivors(self, outcome: Outcome) -> tuple[NDArray[np.bool_], Outcome]:
-        reach = self.scale[1:] * (losses.HUGE if self.nodes else losses.HUGE_AT_START)
-        return losses.survivors(outcome, np.nan_to_num(self.origin[1:]), reach)
+    @property
+    def region(self) -> Region:
+        """The range of x outside which a replica counts as blown up."""
+        return np.nan_to_num(self.origin[1:]), self.scale[1:] * (losses.HUGE if self.nodes else losses.HUGE_AT_START)
 
     def hold_down(self, factor: float, reason: str) -> Steps[bool]:
         """Divide τ and σ by ``factor``, and keep them from growing past that. Return whether either could change."""

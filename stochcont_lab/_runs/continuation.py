@@ -6,7 +6,7 @@ import copy
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -145,7 +145,7 @@ class Continuation(Saving):
                 raise TypeError(f"interventions must hold Intervention objects, not {entry!r}")
         folded(model, settings, script)
         given = () if state is None else (model.adopt(state),)
-        self._driver = Driver(model, settings, given, Dispatcher(model, workers, executor), script)
+        self._driver = Driver(model, settings, given, Dispatcher(model._simulator(), workers, executor), script)
         if one_of("resume", resume, (True, False)) and checkpoint is None:
             raise ValueError("resume=True goes on from a file, so it needs checkpoint=")
         if resume and checkpoint is not None and located(checkpoint).exists():
@@ -169,7 +169,8 @@ class Continuation(Saving):
 
     @property
     def model(self) -> Model:
-        return self._driver.model
+        """The model; or for a curve in two parameters, the family of models, which cannot be simulated itself."""
+        return cast(Model, self._driver.model)
 
     @property
     def settings(self) -> Settings:
@@ -242,7 +243,7 @@ class Continuation(Saving):
     def snapshot(self) -> Snapshot | None:
         """Picture the latest ensemble, if there is one."""
         work, nodes = self._driver.work, self._driver.record.nodes
-        if work is None or (latest := work.latest) is None:
+        if work is None or (latest := work.sampler.latest) is None:
             return nodes[-1].point.snapshot if nodes else None
         return work.model.snapshot(latest.states, latest.x[-1].reshape(-1, *np.shape(work.settings.start[1])))
 

@@ -10,18 +10,18 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._coordinates.family import Family, made_by
+from .._coordinates.family import ModelFamily, made_by
 from .._engine.driver import Driver
-from .._methods.following.clouds import terms_for
-from .._methods.following.memory import learnt
-from .._methods.following.source import KINDS, Source, nearest, source_of
+from .._methods.curves.clouds import terms_for
+from .._methods.curves.memory import learnt
+from .._methods.curves.source import KINDS, Source, nearest, source_of
 from .._methods.node import Node
 from .._methods.settings import Settings
 from .._results.branch import Branch
 from .._results.curve import Curve, CurvePoint, CurveSpecial
 from .._results.events import Event, Fit, Point, SpecialPoint
 from .._simulators.contract import require_whole_p
-from .._simulators.model import Floats, Model
+from .._simulators.model import Floats, Model, System
 from .._support.limits import one_of, pair, real
 
 _OPTIONS = (
@@ -36,7 +36,7 @@ def curve_arguments(
     driver: Driver, special: SpecialPoint, family: Any, q: Any, bounds: Any, parameter: Any, given: Mapping[str, Any]
 ) -> dict[str, Any]:
     """Return the arguments of the `Continuation` that follows ``special``, a point in the method's coordinates."""
-    if isinstance(driver.model, Family) or special.kind not in KINDS:
+    if isinstance(driver.model, ModelFamily) or special.kind not in KINDS:
         raise ValueError(f"a {special.kind} point cannot be followed; a fold, a Hopf point or a period doubling can")
     options = {one_of("option of follow", name, _OPTIONS): value for name, value in given.items() if value is not None}
     q = real("q, the second parameter's value in this run,", getattr(family, "value", None) if q is None else q)
@@ -48,7 +48,7 @@ def curve_arguments(
     source = source_of(record.nodes, special, both_ways="direction" not in options and low < q < high)
     _require_like(driver.model, first, source, settings)
     p_bounds = _p_bounds(first, options.pop("p_bounds", settings.bounds), driver, special)
-    model = Family(family, first, parameter, source, driver.coordinates, p_bounds, np.shape(settings.start[1]))
+    model = ModelFamily(family, first, parameter, source, driver.coordinates, p_bounds, np.shape(settings.start[1]))
     y = np.append(np.clip(special.p, *model.p_bounds), special.x)
 
     index = nearest(record.nodes, special)
@@ -72,14 +72,14 @@ def curve_arguments(
     return {"model": model, "start": (q, tuple(y.tolist())), "bounds": bounds, **own, **options}
 
 
-def _first_tau(model: Model, source: Source, node: Node) -> float:
+def _first_tau(model: System, source: Source, node: Node) -> float:
     """Return the run's τ; but for a period doubling an odd one, since only that shows the sign."""
     if source.kind != "period doubling" or not model.integer_tau:
         return node.point.tau
     return 2 * math.ceil(node.point.tau / 2) - 1 if source.heal else 1
 
 
-def _require_like(model: Model, first: Model, source: Source, settings: Settings) -> None:
+def _require_like(model: System, first: Model, source: Source, settings: Settings) -> None:
     if not (source.path or first._has("lift")):
         why = "the run lifted" if source.kind == "fold" else "only a fold can be followed by feedback"
         raise ValueError(f"the family's models need a lift, since {why}")
@@ -90,7 +90,7 @@ def _require_like(model: Model, first: Model, source: Source, settings: Settings
         raise ValueError("the family's models must have the same integer_tau and integer_p as the run's")
 
 
-def _p_bounds(model: Model, given: Any, driver: Driver, special: SpecialPoint) -> tuple[float, float]:
+def _p_bounds(model: System, given: Any, driver: Driver, special: SpecialPoint) -> tuple[float, float]:
     low, high = (real("p_bounds", end) for end in pair("p_bounds", given, "(low, high)"))
     p = float(np.clip(driver.coordinates.outer_p(special.p), *driver.record.settings.bounds))
     if not (low <= p <= high and low < high):
@@ -102,9 +102,9 @@ def _p_bounds(model: Model, given: Any, driver: Driver, special: SpecialPoint) -
     return low, high
 
 
-def as_curve(model: Model, branch: Branch, nodes: Sequence[Node]) -> Branch:
+def as_curve(model: System, branch: Branch, nodes: Sequence[Node]) -> Branch:
     """Return the results of a run of ``model`` as the user sees them. They change only if it is a curve's."""
-    if not isinstance(model, Family):
+    if not isinstance(model, ModelFamily):
         return branch
     points, specials = (
         tuple(as_event(model, item, nodes) for item in part) for part in (branch.points, branch.specials)
@@ -125,9 +125,9 @@ def as_curve(model: Model, branch: Branch, nodes: Sequence[Node]) -> Branch:
     )
 
 
-def as_event(model: Model, event: Event, nodes: Sequence[Node]) -> Event:
+def as_event(model: System, event: Event, nodes: Sequence[Node]) -> Event:
     """Return an event of a run of ``model`` as the user sees it. To the engine, a curve's q is p."""
-    if not isinstance(model, Family) or not isinstance(event, Fit | Point | SpecialPoint):
+    if not isinstance(model, ModelFamily) or not isinstance(event, Fit | Point | SpecialPoint):
         return event
     if isinstance(event, Fit):
         return model.coordinates.fit(replace(event, center=event.center[1:], direction=event.direction[1:]))
@@ -145,7 +145,7 @@ def as_event(model: Model, event: Event, nodes: Sequence[Node]) -> Event:
     return _shown.setdefault(event, CurvePoint(**values, leg=leg))
 
 
-def _placed(model: Family, y: Floats, se: Floats) -> dict[str, Any]:
+def _placed(model: ModelFamily, y: Floats, se: Floats) -> dict[str, Any]:
     """Map ``y = (p, x_0, ...)`` and its errors out of the coordinates of the run that found the special point."""
     outer, se = model.coordinates.place(y), np.abs(model.coordinates.slope(y)) @ se
     p = dict(zip(model.p_bounds, model.user_bounds, strict=True)).get(y[0], outer[0])

@@ -13,7 +13,7 @@ from .._engine.arguments import resolve
 from .._engine.journal import Intervention
 from .._methods.settings import Settings
 from .._methods.table import default_method
-from .._simulators.model import Model
+from .._simulators.model import System
 
 _TAKEN = ("scl", "model", "state", "run", "branch")
 
@@ -25,7 +25,7 @@ class _Name(str):
         return str(self)
 
 
-def replay_script(model: Model, settings: Settings, has_state: bool, interventions: Sequence[Intervention]) -> str:
+def replay_script(model: System, settings: Settings, has_state: bool, interventions: Sequence[Intervention]) -> str:
     """Return the source. What cannot be written out (a user's model, a schedule, a state) appears as a name."""
     needed: dict[str, str] = {}
     schedules: dict[str, Any] = {}
@@ -66,7 +66,7 @@ def replay_script(model: Model, settings: Settings, has_state: bool, interventio
     return "\n".join(lines) + "\n"
 
 
-def _essential(model: Model, settings: Settings) -> dict[str, Any]:
+def _essential(model: System, settings: Settings) -> dict[str, Any]:
     """Leave out each argument whose default gives the same settings."""
     arguments = settings.arguments()
     for name in reversed([name for name in arguments if name not in ("start", "bounds", "method", "seed")]):

@@ -1,1 +1,1 @@
-"""Samplers: they run a simulator and return arrays. What the arrays mean is for an estimator to say."""
+"""Runs the simulator, by lifting, plainly or under feedback, and returns arrays. It decides nothing."""

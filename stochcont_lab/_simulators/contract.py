@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._support.limits import numbers_in, pair, positive, real, require_memory, whole
-from .model import Floats, Model, ModelError
+from .model import Floats, Model, ModelError, System
 from .records import require_record_names
 
 MAX_COMPONENTS = 20
@@ -28,7 +28,7 @@ def paired(y: Floats, vector: bool) -> tuple[float, Vector]:
     return float(y[0]), tuple(y[1:].tolist()) if vector else float(y[1])
 
 
-def periods(model: Model, components: int) -> Floats:
+def periods(model: System, components: int) -> Floats:
     """Return the period of each component of x, or 0 if it is no angle."""
     given: Any = (
         model.period if np.iterable(model.period) and not isinstance(model.period, str) else [model.period] * components
@@ -38,14 +38,14 @@ def periods(model: Model, components: int) -> Floats:
     return np.array([0.0 if period is None else positive("period", period) for period in given])
 
 
-def x_limits(model: Model, components: int) -> tuple[Floats, Floats]:
+def x_limits(model: System, components: int) -> tuple[Floats, Floats]:
     """Return the lowest and the highest value of each component of x. An angle has neither."""
     low, high = declared_limits(model, components)
     angle = periods(model, components) > 0
     return np.where(angle, -np.inf, low), np.where(angle, np.inf, high)
 
 
-def declared_limits(model: Model, components: int) -> tuple[Floats, Floats]:
+def declared_limits(model: System, components: int) -> tuple[Floats, Floats]:
     """Return the model's ``limits`` for each component of x."""
     if model.limits is None:
         return np.full(components, -np.inf), np.full(components, np.inf)
@@ -63,7 +63,7 @@ def declared_limits(model: Model, components: int) -> tuple[Floats, Floats]:
     return low, high
 
 
-def knob(model: Model, name: str, value: Any) -> Any:
+def knob(model: System, name: str, value: Any) -> Any:
     """Check one value of τ, M or σ."""
     if name == "M":
         return whole(name, value)
@@ -72,7 +72,7 @@ def knob(model: Model, name: str, value: Any) -> Any:
     return positive(name, value)
 
 
-def require_whole_p(model: Model, name: str, values: Any) -> None:
+def require_whole_p(model: System, name: str, values: Any) -> None:
     """Refuse a fraction among ``values`` of p, if the model takes only whole numbers."""
     if model.integer_p and np.any(np.mod(values, 1)):
         raise ValueError(f"{name} must be whole, not {values!r}: the model has integer_p=True")
@@ -90,13 +90,13 @@ def require_model(model: Any) -> None:
     require_record_names(model.record_names)
 
 
-def require_room(model: Model, replicas: int, lifting: int, what: str) -> None:
+def require_room(model: System, replicas: int, lifting: int, what: str) -> None:
     """Refuse an ensemble that cannot fit in memory."""
     each = model.replica_bytes() * (_COPIES + lifting) + _BOOKKEEPING
     require_memory(f"an ensemble of {what} = {replicas} replicas", replicas * each)
 
 
-def checked_point(model: Model, name: str, value: Any) -> tuple[float, Vector]:
+def checked_point(model: System, name: str, value: Any) -> tuple[float, Vector]:
     """Check that ``value`` is a ``(p, x)`` at which the model can be called."""
     p, x = pair(name, value, "(p, x)")
     p, x = real(f"the p of {name}", p), numbers_in(f"the x of {name}", x, real)
@@ -108,7 +108,7 @@ def checked_point(model: Model, name: str, value: Any) -> tuple[float, Vector]:
     return p, x
 
 
-def checked_start(model: Model, name: str, value: Any) -> tuple[float, Any]:
+def checked_start(model: System, name: str, value: Any) -> tuple[float, Any]:
     """Check a ``(p, x)``, or a p alone. Its x is then None, or as many Nones as the model observes."""
     p, x = pair(name, value, "(p, x), or p alone") if np.iterable(value) else (value, ())
     unknown = x is None or (isinstance(x, tuple) and all(part is None for part in x) and (x or not np.iterable(value)))
@@ -118,7 +118,7 @@ def checked_start(model: Model, name: str, value: Any) -> tuple[float, Any]:
     if not model._has("create"):
         raise TypeError(f"{name} must be a pair (p, x), not {value!r}: only a model with initial= can do without x")
     _require_in_range(model, name, p)
-    return p, _unknown_x(model, p) if x == () else x
+    return p, _unknown_x(model._simulator(), p) if x == () else x
 
 
 def _unknown_x(model: Model, p: float) -> tuple[None, ...] | None:
@@ -142,13 +142,13 @@ def _unknown_x(model: Model, p: float) -> tuple[None, ...] | None:
     return (None,) * shape[1] if shape[1:] else None
 
 
-def _require_components(model: Model, what: str, count: int) -> None:
+def _require_components(model: System, what: str, count: int) -> None:
     if not 1 <= count <= MAX_COMPONENTS:
         raise ValueError(f"{what} has {count} components; it may have 1 to {MAX_COMPONENTS}")
     if not isinstance(model.labels(), str) and len(model.labels()) != count:
         raise ValueError(f"{what} has {count} components, but the model observes {model.labels()!r}")
 
 
-def _require_in_range(model: Model, name: str, p: float) -> None:
+def _require_in_range(model: System, name: str, p: float) -> None:
     if not model.parameter_limits[0] < p < model.parameter_limits[1]:
         raise ValueError(f"the p of {name}, {p:g}, is outside the model's range {model.parameter_limits}")

@@ -13,24 +13,24 @@ from typing import Any
 
 import numpy as np
 
-from .model import Model
+from .model import Model, System
 
 _DEEPEST = 8  # steps from the model, through attributes and the functions that it calls
 _MOST_ITEMS = 64  # in a container that is looked into; larger ones are data or logs rather than constants
 
 
-def name_of(model: Model) -> str:
+def name_of(model: System) -> str:
     """Return the model's repr, without the addresses that differ from process to process."""
     return re.sub(" at 0x[0-9a-fA-F]+", "", repr(model))[:200]
 
 
-def fingerprint(model: Model) -> str:
+def fingerprint(model: System) -> str:
     """Return a digest of the model's code and constants, after the name of the Python whose bytecode that is."""
     words = "\0".join(_words(model, {}, _DEEPEST)).encode(errors="replace")
     return f"{sys.implementation.cache_tag}:{hashlib.sha256(words).hexdigest()[:16]}"
 
 
-def is_other_code(model: Model, known: Sequence[str]) -> bool:
+def is_other_code(model: System, known: Sequence[str]) -> bool:
     """Say whether the model has none of the ``known`` fingerprints, as far as this Python can compare them."""
     own = fingerprint(model)
     return own not in known and any(other.partition(":")[0] == own.partition(":")[0] for other in known)

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._support.arrays import Floats
 from .snapshot import Snapshot, default_snapshot
 
-Floats = NDArray[np.float64]
 States = NDArray[Any]
 
 
@@ -20,7 +20,72 @@ class ModelError(RuntimeError):
     """The model raised an exception, or returned something that the engine cannot use."""
 
 
-class Model(ABC):
+class System:
+    """What a run must know of the thing that it follows: labels, limits and sizes. `Model` describes each attribute.
+
+    A model is a system that can be simulated. A curve in two parameters follows a family of models, which cannot.
+    """
+
+    parameter: str = "p"
+    observable: str | Sequence[str] = "x"
+    limits: tuple[ArrayLike, ArrayLike] | None = None
+    parameter_limits: tuple[float, float] = (-math.inf, math.inf)
+    period: float | Sequence[float | None] | None = None
+    integer_tau: bool = False
+    integer_p: bool = False
+    max_lifting: float = 0
+    block: int = 64
+    thread_safe: bool = False
+    embodies_p: bool = False
+    record_names: tuple[str, ...] = ()
+
+    def read_records(self, states: States) -> Floats:
+        """Measure the quantities in ``record_names``: a row for each state, and a column for each name."""
+        if self.record_names:
+            raise NotImplementedError(f"{type(self).__name__} has record_names, so it must implement read_records")
+        return np.zeros((len(states), 0))
+
+    def adopt(self, state: Any) -> States:
+        """Check the one microstate that a user gave as ``state=``, and return it as a block of one."""
+        return np.array(state)[np.newaxis]
+
+    def labels(self) -> str | Sequence[str]:
+        """Return the label of x, or one for each component."""
+        return self.observable
+
+    def defaults(self, method: str) -> Mapping[str, Any]:
+        """Return the arguments of `Continuation` that suit this model under ``method``."""
+        return {}
+
+    def replica_bytes(self) -> int:
+        """Return the size of one stored state, or 0 if unknown, so that too large an ensemble is refused."""
+        return 0
+
+    def snapshot(self, states: States, x: Floats) -> Snapshot:
+        """Picture an ensemble whose observables are ``x``."""
+        return default_snapshot(states[len(states) // 2], x)
+
+    def _shown(self, p: float) -> float:
+        """Return the value by which the user knows this ``p``, for a message."""
+        return p
+
+    def _calls(self, p: Floats | None, tau: float, feedback: bool = False) -> int:
+        """Return how often one `evolve`, or with ``feedback`` one `_interval`, calls the user's for each replica.
+
+        If ``p`` is None, return the most for any p.
+        """
+        return 1
+
+    def _has(self, name: str) -> bool:
+        """Whether it implements the optional method ``name`` of a model."""
+        return False
+
+    def _simulator(self) -> Model:
+        """Return the model that runs at the start."""
+        raise NotImplementedError
+
+
+class Model(System, ABC):
     """A simulator that works on blocks of replicas.
 
     `FunctionModel` is the short way to make one. Subclass this to control batching and defaults.
@@ -53,19 +118,6 @@ class Model(ABC):
         The names of the quantities that `read_records` gives. They are averaged at each point, and not steered.
     """
 
-    parameter: str = "p"
-    observable: str | Sequence[str] = "x"
-    limits: tuple[ArrayLike, ArrayLike] | None = None
-    parameter_limits: tuple[float, float] = (-math.inf, math.inf)
-    period: float | Sequence[float | None] | None = None
-    integer_tau: bool = False
-    integer_p: bool = False
-    max_lifting: float = 0
-    block: int = 64
-    thread_safe: bool = False
-    embodies_p: bool = False
-    record_names: tuple[str, ...] = ()
-
     def create(self, p: Floats, rng: np.random.Generator) -> States:
         """Make any microstates from which the simulator settles. A model needs this or `lift`."""
         raise NotImplementedError(f"{type(self).__name__} cannot make a state without x")
@@ -82,12 +134,6 @@ class Model(ABC):
     def restrict(self, states: States) -> Floats:
         """Measure the observable of each state."""
 
-    def read_records(self, states: States) -> Floats:
-        """Measure the quantities in ``record_names``: a row for each state, and a column for each name."""
-        if self.record_names:
-            raise NotImplementedError(f"{type(self).__name__} has record_names, so it must implement read_records")
-        return np.zeros((len(states), 0))
-
     def relift(self, history: Sequence[States], x: Floats, p: Floats, rng: np.random.Generator) -> States:
         """Make new states at ``x`` from each replica's earlier final states, newest first.
 
@@ -98,18 +144,6 @@ class Model(ABC):
     def initial(self, x: Floats, p: Floats, rng: np.random.Generator) -> States:
         """Make the states that structure lifting starts from, while there is no history."""
         return self.lift(x, p, rng)
-
-    def adopt(self, state: Any) -> States:
-        """Check the one microstate that a user gave as ``state=``, and return it as a block of one."""
-        return np.array(state)[np.newaxis]
-
-    def labels(self) -> str | Sequence[str]:
-        """Return the label of x, or one for each component."""
-        return self.observable
-
-    def defaults(self, method: str) -> Mapping[str, Any]:
-        """Return the arguments of `Continuation` that suit this model under ``method``."""
-        return {}
 
     def longest_call(self, p: Floats) -> float:
         """Return the longest ``tau`` for one `evolve` of this block.
@@ -125,28 +159,12 @@ class Model(ABC):
         """
         yield from ()
 
-    def replica_bytes(self) -> int:
-        """Return the size of one stored state, or 0 if unknown, so that too large an ensemble is refused."""
-        return 0
-
-    def snapshot(self, states: States, x: Floats) -> Snapshot:
-        """Picture an ensemble whose observables are ``x``."""
-        return default_snapshot(states[len(states) // 2], x)
-
     def _has(self, name: str) -> bool:
         """Whether it implements the optional method ``name``."""
         return getattr(type(self), name) is not getattr(Model, name)
 
-    def _shown(self, p: float) -> float:
-        """Return the value by which the user knows this ``p``, for a message."""
-        return p
-
-    def _calls(self, p: Floats | None, tau: float, feedback: bool = False) -> int:
-        """Return how often one `evolve`, or with ``feedback`` one `_interval`, calls the user's for each replica.
-
-        If ``p`` is None, return the most for any p.
-        """
-        return 1
+    def _simulator(self) -> Model:
+        return self
 
     def _interval(self, states: States, p: Floats, tau: float, rng: np.random.Generator) -> tuple[States, Any]:
         """Evolve and restrict. Feedback calls this so often that `FunctionModel` has a leaner way."""

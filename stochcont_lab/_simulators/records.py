@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .model import Floats, Model, ModelError, States
+from .model import Floats, ModelError, States, System
 
 # The columns that the tables of branches, curves, cycles and diagrams have already.
 _TAKEN = re.compile(
@@ -48,7 +48,7 @@ def real_numbers(what: str, values: Any, shape: tuple[int, ...]) -> Floats:
     return array.astype(float)
 
 
-def checked_records(model: Model, states: States) -> Floats:
+def checked_records(model: System, states: States) -> Floats:
     """Return ``model.read_records(states)``, of shape ``(n, k)``. Any fault of the model's is a `ModelError`."""
     shape = len(states), len(model.record_names)
     if not all(shape):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._coordinates import Coordinates, Laws
-from .._coordinates.family import Family, made_by
+from .._coordinates.family import ModelFamily, made_by
 from .._engine.driver import Driver
 from .._engine.journal import Intervention
 from .._methods.settings import ADAPTABLE, Settings
@@ -18,7 +18,7 @@ from .._results.cost import Cost
 from .._simulators.contract import require_model
 from .._simulators.fingerprint import fingerprint, is_other_code, name_of
 from .._simulators.missing import MissingModel, MissingSchedule
-from .._simulators.model import Model
+from .._simulators.model import Model, System
 from .._support.limits import one_of, real, whole
 from . import families
 from .tables import tuples
@@ -34,12 +34,12 @@ _BUILT_IN: dict[str, Callable[[Any], tuple[str, tuple[int, ...]]]] = {
 }
 
 
-def describe_model(model: Model, first_code: str | None = None) -> dict[str, Any]:
+def describe_model(model: System, first_code: str | None = None) -> dict[str, Any]:
     """Return a built-in model's name and fields, or what is needed to show the results of a user's.
 
     ``first_code`` is its fingerprint before it ran, which differs from the present one if it keeps a count, say.
     """
-    if isinstance(model, Family):
+    if isinstance(model, ModelFamily):
         return {"family_of": describe_model(model.first), **families.describe(model)}
     kind: Any = type(model)
     if kind.__name__ in _BUILT_IN and kind is _built_in(kind.__name__):
@@ -94,7 +94,7 @@ def saved_cost(described: Mapping[str, Any] | None) -> Cost:
     )
 
 
-def saved_model(described: Mapping[str, Any]) -> Model:
+def saved_model(described: Mapping[str, Any]) -> System:
     """Return the built-in model, or a stand-in for a user's."""
     if "family_of" in described:
         theirs, d = described["coordinates"], max(families.shape_of(described), default=1)
@@ -124,21 +124,21 @@ def state_layout(model: Model) -> tuple[str, tuple[int, ...]]:
     return _BUILT_IN[type(model).__name__](model)
 
 
-def supplied(saved: Model, given: Any, settings: Settings) -> Model:
+def supplied(saved: System, given: Any, settings: Settings) -> System:
     """Return the model with which a saved run goes on, if the user has ``given`` this model or family."""
     if given is None or given is saved or isinstance(given, MissingModel):
         return given or saved
-    if not isinstance(saved, Family):
+    if not isinstance(saved, ModelFamily):
         require_same_model(saved, given)
         return given
-    if (family := given.family if isinstance(given, Family) else given) is None:
+    if (family := given.family if isinstance(given, ModelFamily) else given) is None:
         return given
     first = made_by(family, settings.start[0], saved.parameter)
     require_same_model(saved.first, first)
     return saved.with_family(family, first)
 
 
-def require_same_model(saved: Model, model: Model) -> None:
+def require_same_model(saved: System, model: Model) -> None:
     """Refuse a model that is certainly not the saved one, and warn of one that seems not to be."""
     require_model(model)
     was, now = describe_model(saved), describe_model(model)

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 
 from .._coordinates import Coordinates
-from .._coordinates.family import Family
-from .._methods.following.source import KINDS, Source, Waypoint
+from .._coordinates.family import ModelFamily
+from .._methods.curves.source import KINDS, Source, Waypoint
 from .._simulators.contract import MAX_COMPONENTS
 from .._support.limits import one_of, real, whole
 
 
-def describe(model: Family) -> dict[str, Any]:
+def describe(model: ModelFamily) -> dict[str, Any]:
     """Return ``model`` as JSON. The family of a built-in model is known by the parameter that it varies."""
     own = type(model.family).__module__.startswith("stochcont_lab.models.")
     return {
         "varies": getattr(model.family, "parameter", None) if own else None,
         "parameter": model.parameter,
-        "source": asdict(model.source),
+        "source": {"stiffness" if name == "weight" else name: value for name, value in asdict(model.source).items()},
         "coordinates": asdict(model.coordinates),
         "p_bounds": model.user_bounds,
         "shape": model.shape,
@@ -36,14 +36,14 @@ def shape_of(described: Mapping[str, Any]) -> tuple[int, ...]:
     return shape
 
 
-def rebuilt(described: Mapping[str, Any], first: Any, coordinates: Coordinates) -> Family:
+def rebuilt(described: Mapping[str, Any], first: Any, coordinates: Coordinates) -> ModelFamily:
     """Undo `describe`, as far as that needs none of the user's code."""
     shape, (low, high) = shape_of(described), (real("p_bounds", end) for end in described["p_bounds"])
     if not (low < high and (low > 0 or not coordinates.log_p)):
         raise ValueError(f"a curve cannot have p_bounds={low, high}")
     source = _source(described["source"], len(coordinates.inner_x((0,) * max(shape, default=1))))
     family = first.family(str(described["varies"])) if described["varies"] and hasattr(first, "family") else None
-    return Family(family, first, str(described["parameter"]), source, coordinates, (low, high), shape)
+    return ModelFamily(family, first, str(described["parameter"]), source, coordinates, (low, high), shape)
 
 
 def _source(saved: Mapping[str, Any], d: int) -> Source:
@@ -61,5 +61,6 @@ def _source(saved: Mapping[str, Any], d: int) -> Source:
         scale=numbers(saved["scale"], 1 + d),
         mode=numbers(saved["mode"], d),
         path=tuple(path),
-        **{name: real(name, saved[name]) for name in ("error", "frequency", "heal", "curvature", "stiffness")},
+        **{name: real(name, saved[name]) for name in ("error", "frequency", "heal", "curvature")},
+        weight=real("stiffness", saved["stiffness"]),
     )

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from .._coordinates.family import Family
 from .._engine.arguments import resolve
 from .._engine.driver import Driver, History, Record
 from .._engine.journal import Journal, folded
@@ -22,7 +21,7 @@ from .._methods.settings import Knobs, Settings
 from .._results.events import StopReason
 from .._simulators.contract import knob, require_room
 from .._simulators.missing import MissingModel, MissingSchedule
-from .._simulators.model import Model, States
+from .._simulators.model import States, System
 from .._support.files import PathLike, located
 from .._support.limits import on_any_machine, whole
 from . import states, tables
@@ -149,7 +148,7 @@ class SavedRun:
         )
         stopped = driver.stop_reason(record) not in (None, "model error", "max points", "budget")
         lacks = driver.method.states_used(record.settings) and len(record.nodes) not in record.histories
-        if lacks and not (stopped or isinstance(getattr(model, "first", model), MissingModel)):
+        if lacks and not (stopped or isinstance(model._simulator(), MissingModel)):
             warnings.warn(
                 "The microstates of this run were not saved, because they are not made of arrays and numbers. It "
                 "lifts afresh at its next point, so it goes on with other random numbers than the saved run "
@@ -164,7 +163,7 @@ def _lacks_schedule(record: Record) -> bool:
 
 
 @on_any_machine()
-def _described(run: Mapping[str, Any], model: Model, schedules: Schedules) -> Driver:
+def _described(run: Mapping[str, Any], model: System, schedules: Schedules) -> Driver:
     """Return the run as far as its JSON tells it, checked as the arguments of a new one are."""
     # A run from before these options goes on as it began.
     arguments = {"log_p": False, "conserve": False} | schedules.restore(run["settings"])
@@ -178,7 +177,7 @@ def _described(run: Mapping[str, Any], model: Model, schedules: Schedules) -> Dr
     settings = folded(model, opening, within)
     folded(model, settings, script)
     failure = run["failure"] and StopReason(*map(str, run["failure"]))
-    driver = Driver(model, initial, (), Dispatcher(model, None, None))
+    driver = Driver(model, initial, (), Dispatcher(model._simulator(), None, None))
     knobs = Knobs(**{name: knob(model, name, value) for name, value in run["knobs"].items()}) if run["knobs"] else None
     driver.cost, spent = saved_cost(run.get("cost")), whole("spent", run.get("spent", 0), 0)
     driver.record = Record(
@@ -193,11 +192,11 @@ def _standing_in(run: Mapping[str, Any], schedules: Schedules) -> Driver:
     return _described(run, saved_model(run["model"]), schedules)
 
 
-def _block(model: Model, source: Source, number: int, how: Any) -> States:
+def _block(model: System, source: Source, number: int, how: Any) -> States:
     block = states.decode(how, within(f"states/{number}", source.array))
-    if isinstance(model := model.first if isinstance(model, Family) else model, MissingModel):
+    if isinstance(simulator := model._simulator(), MissingModel):
         return block
     # The compiled kernels of the built-in models do not check their indices.
-    if how != "block" or (block.dtype, block.shape[1:]) != state_layout(model):
-        raise ValueError(f"microstates of type {block.dtype} and shape {block.shape} are not those of {model!r}")
+    if how != "block" or (block.dtype, block.shape[1:]) != state_layout(simulator):
+        raise ValueError(f"microstates of type {block.dtype} and shape {block.shape} are not those of {simulator!r}")
     return block

@@ -135,6 +135,10 @@ def _fixed_shape(kind: type, item: Field[Any], observable: tuple[int, ...] = ())
     return observable if item.type == "Observable" else () if _annotation(item) in _KINDS else None
 
 
+def _name(item: Field[Any]) -> str:
+    return item.metadata.get("column", item.name)
+
+
 def _annotation(item: Field[Any]) -> str:
     return item.type.__name__ if type(item.type) is type else str(item.type)
 
@@ -149,7 +153,7 @@ def _stored(name: str, items: Sequence[Any], **more: Any) -> Arrays:
         if item.name not in _ELSEWHERE.get(kind, ()):
             values = [getattr(row, item.name) for row in items]
             if _fixed_shape(kind, item) is not None:
-                columns[item.name] = values
+                columns[_name(item)] = values
             elif any(value is not item.default for value in values):
                 ragged |= under(f"ragged/{name}/{item.name}", pack(values))
     return {name: _table(**columns, **more), **ragged}
@@ -167,8 +171,8 @@ def _rows(
         if shape is None and source.has(group):
             arrays = unpack(source.array(f"{group}/values"), source.array(f"{group}/shapes"))
             columns[item.name] = [_typed(array, item) for array in arrays]
-        elif item.name in table.dtype.names or item.default is item.default_factory is MISSING:
-            columns[item.name] = _column(table, item.name, _annotation(item), shape)
+        elif _name(item) in table.dtype.names or item.default is item.default_factory is MISSING:
+            columns[item.name] = _column(table, _name(item), _annotation(item), shape)
     if any(len(column) != count for column in columns.values()):
         raise ValueError(f"a field of the table {name} does not have {count} rows")
     return [kind(**{field: column[i] for field, column in columns.items()}) for i in range(count)]

@@ -66,9 +66,9 @@ class StripView:
         is_run, count, method = result is not branch, len(branch), METHODS[branch.method]
         settings, scale, nodes = result._driver.inner() if is_run and count else (None, None, ())
         values, titles = [[getattr(q, name) for name in SYMBOLS] for q in branch], _TITLES
-        if scale is not None and method.gauges:  # it aims at other quantities than θ and Δ, so those are shown
+        if scale is not None and method.charts:  # it aims at other quantities than θ and Δ, so those are shown
             values = [[*row[:3], *method.readings(node.point, scale)] for row, node in zip(values, nodes, strict=False)]
-            titles = {**_TITLES, **method.gauges}
+            titles = {**_TITLES, **method.charts}
         fill(self._values, [(i, *map(_loggable, row)) for i, row in enumerate(values)])
         fill(self._marks, [(at - 0.5, text) for at, text in _marks(result.interventions)] if nodes else [])
         fill(self._rates, _rates(branch.points))

@@ -8,7 +8,7 @@ import systems
 from toys import exchange, finished, line, quick, relax, stepped
 
 import stochcont_lab as scl
-from stochcont_lab._methods.recording import at_point
+from stochcont_lab._estimation.records import at_point
 
 
 def recording(model, **record):

@@ -9,7 +9,7 @@ from systems import sde
 from toys import finished, plain, stepped
 
 import stochcont_lab as scl
-from stochcont_lab._methods.cycles import laps
+from stochcont_lab._estimation import laps
 
 
 def born(model, bounds=(-0.4, 0.2), x=(0.0, 0.0), **options):

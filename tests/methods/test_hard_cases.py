@@ -220,7 +220,7 @@ def test_two_folds_between_which_stability_is_never_decided():
     run.run(progress=False)
     nodes = [
         replace(node, spectrum=replace(node.spectrum, se=np.array([np.inf]))) if abs(node.point.x) < 0.8 else node
-        for node in run._driver.record.nodes
+        for node in (replace(node, specials=()) for node in run._driver.record.nodes)
     ]
     found = [special for n in range(len(nodes)) for special in special_points(nodes[: n + 1], 0)]
     assert [special.kind for special in found] == ["fold", "fold"] and found[0].found_at == found[1].found_at
@@ -233,7 +233,7 @@ def test_a_fold_between_two_points_at_one_p_is_no_branch_point():
     nodes = run._driver.record.nodes[: run.branch.specials[0].found_at + 1]
     before = next(node for node in reversed(nodes) if node.point.stability == "stable")
     # Noise has put the first unstable point level with the last stable one, and has not yet turned its tangent.
-    last = replace(nodes[-1], point=replace(nodes[-1].point, p=before.point.p), tangent=before.tangent)
+    last = replace(nodes[-1], point=replace(nodes[-1].point, p=before.point.p), tangent=before.tangent, specials=())
     level = [*nodes[: before.point.index + 1], last]
     assert [special.kind for special in special_points(level, 0)] == ["fold"]
 

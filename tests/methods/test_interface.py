@@ -11,7 +11,7 @@ from toys import plain
 import stochcont_lab as scl
 from stochcont_lab._estimation.geometry import orthogonal_basis
 from stochcont_lab._estimation.spectrum import Spectrum
-from stochcont_lab._methods.cloud import make_fit
+from stochcont_lab._methods.fits import make_fit
 from stochcont_lab._methods.interface import Method
 from stochcont_lab._methods.outcomes import Estimate, Miss
 from stochcont_lab._methods.table import METHODS
@@ -38,7 +38,7 @@ class Newton(Method):
                 fit = make_fit(starts[:, 1] - y[1], g[:, 0] * scale[1], work.knobs, y, axes[1], spectrum.modulus[0])
                 yield fit
                 tangent = np.linalg.svd(jacobian)[2][-1] * scale
-                return Estimate(y, np.abs(step), "ok", spectrum, tangent, 0.0, fit, outcome)
+                return Estimate(y, np.abs(step), "ok", spectrum, tangent, 0.0, outcome, fit)
         return Miss("Newton's method did not converge")
 
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import stochcont_lab as scl
-from stochcont_lab._methods.cloud import fit_line
+from stochcont_lab._estimation.cross_section import fit_line
 
 
 def relaxing(noise=0.001, root=lambda p: 0 * p, rate=lambda p: 1.0):

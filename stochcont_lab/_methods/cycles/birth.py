@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..._estimation.geometry import unit
-from ..._simulators.model import Floats, Model
+from ..._estimation.laps import SAMPLES
+from ..._simulators.model import Floats, System
 from ..node import Node
-from .laps import SAMPLES
 
 _RANGE = 1e3  # by which τ may adapt either way
 
 
-def birth(model: Model, nodes: Sequence[Node], p: float) -> tuple[Floats, dict[str, Any]]:
+def birth(model: System, nodes: Sequence[Node], p: float) -> tuple[Floats, dict[str, Any]]:
     """Return the mode of the Hopf point at ``p`` that the last of ``nodes`` revealed, and arguments for its cycles.
 
     Those that are None take their defaults.

@@ -9,20 +9,21 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..._ensembles.jobs import BlowUp
 from ..._estimation.geometry import length
+from ..._estimation.laps import SAMPLES
+from ..._estimation.records import Recorded
 from ..._results.events import Fit, SpecialPoint, Steps, StopReason
-from ..._simulators.model import Floats, Model
+from ..._sampling.sampler import BlowUp
+from ..._simulators.model import Floats, System
 from ..advice import Advice, Bands, slope_error
+from ..corrector import correct
 from ..interface import Advance, Method
 from ..node import Node
 from ..outcomes import Aim, Estimate, Miss
-from ..recording import Recorded
 from ..settings import Settings
 from ..trail import Trail
 from ..work import Work
 from . import shooting, watching
-from .laps import SAMPLES
 from .memory import CycleMemory
 from .recording import over_one_period
 
@@ -46,7 +47,7 @@ class _Oscillations(Method):
     def defaults(self, given: Mapping[str, Any]) -> Mapping[str, Any]:
         return {"sigma": given["ds"] / 4}
 
-    def check(self, model: Model, settings: Settings) -> None:
+    def check(self, model: System, settings: Settings) -> None:
         if settings.heading is None:
             raise ValueError(f'method="{settings.method}" starts at a Hopf point: find one, and call run.switch')
         if callable(settings.tau):
@@ -70,18 +71,13 @@ class _Oscillations(Method):
         return vague or Advice("This fit is sound. The cloud shows how far a replica has moved after one lap.")
 
 
-def _first_period(work: Work) -> None:
-    if not work.memory.period:
-        work.remember(period=SAMPLES * work.knobs.tau)
-
-
 class Watching(_Oscillations):
     """Plain simulation at one p after another, on the side of the Hopf point where the steady state is unstable."""
 
     tol = watching.TOL
 
     def next_point(self, work: Work, advance: Callable[[Method, Work], Advance]) -> Advance:
-        _first_period(work)
+        work.remember(period=work.memory.period or SAMPLES * work.knobs.tau)
         if isinstance(found := (yield from advance(self, work)), StopReason):
             return found
         node, states = found
@@ -91,16 +87,18 @@ class Watching(_Oscillations):
     def correct(self, work: Work, aim: Aim) -> Steps[Estimate | Miss]:
         try:
             found: Estimate | Miss = Miss(watching.NO_OSCILLATION)
-            for p in [aim.y[0]] if _under_way(work.nodes) else _scanned(work, aim):
-                if isinstance(found := (yield from watching.watch(work, p)), Estimate):
+            for p in [aim.y[0]] if _under_way(work.nodes) else _scanned(work.trail, work.settings, aim):
+                if isinstance(
+                    found := (yield from correct(watching.Envelope(work, replace(aim, y=np.append(p, aim.y[1:]))))),
+                    Estimate,
+                ):
                     break
         except BlowUp:
             found = Miss("replicas blew up")
         if isinstance(found, Estimate):
             return found
-        where = f"{work.model.parameter} = {work.model._shown(work.origin[0]):.6g}"
         advice = (
-            f"In plain simulation beyond {where}, {found.reason}. It may end at a Hopf point or a fold of cycles, or "
+            f"In plain simulation beyond {work.trail.where}, {found.reason}. It may end at a Hopf point or a fold of cycles, or "
             "its period may grow without bound. A larger system shows smaller oscillations."
         )
         return replace(found, stop=StopReason("no oscillation", advice))
@@ -126,12 +124,12 @@ def _under_way(nodes: Sequence[Node]) -> bool:
     return any(node.point.cycle and node.point.cycle.source == "simulation" for node in nodes[-1:])
 
 
-def _scanned(work: Work, aim: Aim) -> list[float]:
+def _scanned(trail: Trail, settings: Settings, aim: Aim) -> list[float]:
     """Return the values of p at which to look for a first oscillation, beyond the Hopf point and the last point."""
-    sense = work.settings.direction
-    edge = sense * max(sense * work.settings.start[0], sense * work.origin[0])
-    values = edge + sense * work.settings.ds * work.scale[0] * 2.0 ** np.arange(-1, _SCAN - 1)
-    return list(dict.fromkeys([*aim.y[:1][: int(aim.fixed_p)], *np.clip(values, *work.settings.bounds).tolist()]))
+    sense = settings.direction
+    edge = sense * max(sense * settings.start[0], sense * trail.origin[0])
+    values = edge + sense * settings.ds * trail.scale[0] * 2.0 ** np.arange(-1, _SCAN - 1)
+    return list(dict.fromkeys([*aim.y[:1][: int(aim.fixed_p)], *np.clip(values, *settings.bounds).tolist()]))
 
 
 class Shooting(_Oscillations):
@@ -140,7 +138,7 @@ class Shooting(_Oscillations):
     tol = shooting.TOL
 
     def next_point(self, work: Work, advance: Callable[[Method, Work], Advance]) -> Advance:
-        _first_period(work)
+        work.remember(period=work.memory.period or SAMPLES * work.knobs.tau)
         memory, knobs, stop = work.memory, work.knobs, None
         coarse = work.model.integer_tau and memory.period < _FEW_STEPS
         if not (_under_way(work.nodes) or coarse or work.settings.components < 2):
@@ -156,7 +154,7 @@ class Shooting(_Oscillations):
 
     def correct(self, work: Work, aim: Aim) -> Steps[Estimate | Miss]:
         try:
-            return (yield from shooting.correct(work, aim))
+            return (yield from shooting.find_cycle(work, aim))
         except BlowUp:
             return Miss("replicas blew up")
 

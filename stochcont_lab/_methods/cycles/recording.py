@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._ensembles.ensemble import ancestors
-from ..._ensembles.jobs import BlowUp
+from ..._estimation.records import Recorded
+from ..._estimation.timeseries import mean_with_error
 from ..._results.events import Cycle, Steps
-from ..._simulators.copying import offspring
+from ..._sampling.sampler import BlowUp, copies
 from ..._simulators.model import States
-from ..._simulators.records import checked_records
-from ..recording import Recorded
 from ..work import Work
 
 _PHASES = 32  # readings in a period
@@ -23,23 +21,19 @@ def over_one_period(work: Work, p: float, states: States, cycle: Cycle) -> Steps
     The error has three parts: the spread between replicas; the change if every other reading is left out, which shows
     a spike that the readings barely resolve; and the relative error of the cycle itself, times the quantity's swing.
     """
-    states = offspring(states, ancestors(min(_REPLICAS, len(states)), len(states)))
+    states = copies(states, min(_REPLICAS, len(states)))
     times = np.linspace(0, cycle.period, _PHASES + 1)
     times = np.unique(np.rint(times)).astype(int) if work.model.integer_tau else times
-    legs, readings = np.diff(times), []
+    steps = np.diff(times)
     try:
-        for leg in legs.tolist():
-            states = (yield from work.ensembles.from_states("recording over a period", p, states, [leg])).states
-            readings.append(checked_records(work.model, states))
+        series = yield from work.sampler.records("recording over a period", p, states, steps.tolist())
     except BlowUp:
         unknown = np.full(len(work.model.record_names), np.nan)
         return unknown, unknown
-    series = np.array(readings)
     series[:, :, ~np.isfinite(series).all(axis=(0, 1))] = np.nan
     # The trapezoidal rule on a closed loop.
-    means = np.average(series, axis=0, weights=legs + np.roll(legs, -1))
-    mean, loop = means.mean(axis=0), series.mean(axis=1)
-    between = means.std(axis=0) / np.sqrt(max(len(means) - 1, 1))
+    means = np.average(series, axis=0, weights=steps + np.roll(steps, -1))
+    (mean, between), loop = mean_with_error(means[np.newaxis]), series.mean(axis=1)
     swing = np.linalg.norm(np.subtract(cycle.x_max, cycle.x_min) / work.scale[1:])
     of_size = np.linalg.norm(np.hypot(cycle.x_max_se, cycle.x_min_se) / work.scale[1:]) / (swing or 1.0)
     relative = np.hypot(of_size, (cycle.period_se + abs(times[-1] - cycle.period)) / cycle.period)

@@ -8,21 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from ..._ensembles.ensemble import Outcome, ancestors
+from ..._estimation import laps
+from ..._estimation.cross_section import CrossSection, binned
 from ..._estimation.geometry import NEGLIGIBLE
-from ..._estimation.spectrum import SIGNIFICANT, Spectrum
+from ..._estimation.spectrum import Spectrum
+from ..._estimation.timeseries import is_drifting, mean_with_error
 from ..._results.events import Cycle, Steps
+from ..._sampling.sampler import Outcome, copies
 from ..._simulators.contract import flat
-from ..._simulators.copying import offspring
 from ..._simulators.model import Floats
-from ..cloud import make_fit
+from ..corrector import Problem, SampleSize
+from ..fits import published
 from ..outcomes import Estimate, Miss
 from ..work import Work
-from . import laps
 
 TOL = 5e-3  # of the scale, or of the oscillation if that is larger: laps differ far more than a steady state's means
 NO_OSCILLATION = "there is no oscillation that can be told from noise"
-_PERIODS, _ROUNDS = 8, 5  # in the first round, and how many rounds, each as long as all before it
+_PERIODS, _LONGEST = 8, 16  # in the first round, and how many times longer the simulation may get
 _LEAST_LAPS = 3  # of every replica
 _LEVELS = (0.3, 0.7)  # of the range, between which x must swing for a lap to count
 _TAILS = 0.01  # of the samples at either end lie outside that range, so that a spike of 2% of a period counts
@@ -34,73 +36,79 @@ _STILL = 1e-3  # a relative drift of the size that counts as none
 
 @dataclass(frozen=True)
 class _Watched:
-    """For each replica, the duration, the least x and the greatest x of each lap as rows; and their mean loop."""
+    """The last laps of each replica, counted by the component ``lead``, and their mean ``loop``.
 
-    rows: list[Floats]
+    ``laps`` has the shape ``(laps, replicas, 1 + 2 d)``, and holds each one's duration, least x and greatest x.
+    """
+
+    laps: Floats
     loop: Floats
     lead: int
 
     @property
-    def sizes(self) -> list[Floats]:
+    def sizes(self) -> Floats:
         """From trough to peak, in the component by which laps are counted."""
-        return [np.diff(one[:, 1:].reshape(len(one), 2, -1)[:, :, self.lead], axis=1)[:, 0] for one in self.rows]
+        return np.diff(self.laps[:, :, 1 + self.lead :: self.loop.shape[1]])
 
     @property
     def irregularity(self) -> float:
         """1 where the laps just pass for an oscillation."""
-        durations, sizes = np.concatenate(self.rows)[:, 0], np.concatenate(self.sizes)
+        durations, sizes = self.laps[:, :, 0], self.sizes
         return float(max(durations.std() / durations.mean() / _IRREGULAR, sizes.std() / sizes.mean() / _RINGING))
 
-    @property
-    def drifts(self) -> bool:
-        changes = np.array([sizes[len(sizes) // 2 :].mean() - sizes[: len(sizes) // 2].mean() for sizes in self.sizes])
-        chance = SIGNIFICANT * changes.std(ddof=1) / math.sqrt(len(changes))
-        return bool(abs(changes.mean()) > chance + _STILL * np.concatenate(self.sizes).mean())
 
-    def mean(self) -> tuple[Floats, Floats]:
-        """Return the mean lap and its standard errors, which come from the spread between replicas."""
-        counts, sums = np.array([len(one) for one in self.rows]), np.array([one.sum(axis=0) for one in self.rows])
-        mean = sums.sum(axis=0) / counts.sum()
-        return mean, (sums - np.outer(counts, mean)).std(axis=0, ddof=1) / counts.mean() / math.sqrt(len(counts))
+class Envelope(Problem):
+    """The mean lap of plain simulation at the aim's p, over the last two thirds of the time. It counts samples."""
 
+    attempts = 1
 
-def watch(work: Work, p: float) -> Steps[Estimate | Miss]:
-    """Simulate at ``p`` until the laps of the last two thirds of the time no longer drift, and are known within tol."""
-    work.listen(p)
-    outcome, tau, scale = (yield from _first_states(work, p)), work.knobs.tau, work.scale[1:]
-    series, watched, status = outcome.x / scale, None, "unconverged"
-    for count in range(_ROUNDS):
-        more = max(len(series), math.ceil(_PERIODS * max(work.memory.period / tau, 4)))
-        outcome = yield from work.go_on("watching the oscillation", p, outcome.states, [tau] * more)
-        series = np.concatenate([series, outcome.x / scale])
-        if (watched := _best(series[len(series) // 3 :])) is None or watched.drifts:
-            continue
-        if watched.irregularity > (1 if count else _DOUBTFUL):
-            break
-        (mean, se), size = watched.mean(), np.ptp(watched.loop, axis=0) * (work.settings.tol is None)
-        if np.all(se[1:].reshape(2, -1) <= work.tol(TOL) * np.maximum(1, size)) and watched.irregularity < 1:
-            status = "ok"
-            break
-    if watched is None or watched.irregularity > 1:
-        return Miss(NO_OSCILLATION)
-    mean, se = watched.mean()
-    (low, high), (low_se, high_se) = (_ends(part, scale, work.settings.vector) for part in (mean, se))
-    cycle = Cycle(
-        float(mean[0] * tau), float(se[0] * tau), low, low_se, high, high_se, "simulation", watched.loop * scale
-    )
-    y, errors = np.append(p, cycle.loop[np.argmax(cycle.loop[:, watched.lead])]), np.append(0, high_se)
-    # The picture is the change of each lap's size against that size.
-    u, g = (
-        np.concatenate(part) * scale[watched.lead]
-        for part in zip(*((s[:-1], np.diff(s)) for s in watched.sizes), strict=True)
-    )
-    groups = np.array_split(np.argsort(u), min(len(u), work.settings.n_fit))
-    u, g = (np.array([part[group].mean() for group in groups]) for part in (u - u.mean(), g))
-    yield (fit := make_fit(u, g, work.knobs, y, np.eye(len(y))[1 + watched.lead], math.nan))
-    work.remember(period=cycle.period)
-    yield from work.adjust("tau", cycle.period / laps.samples_wanted(series[-more:], mean[0]), "to suit this cycle")
-    unknown = Spectrum(nan := np.full(1, np.nan), nan, nan, np.zeros((1, len(scale))), cycle.period)
-    return Estimate(work.clip(y), errors, status, unknown, np.eye(len(y))[0], math.inf, fit, outcome, cycle)
+    def sample(self, centre: Floats) -> Steps[None]:
+        work = self.work
+        self._outcome = yield from _first_states(work, centre[0])
+        self._series = self._outcome.x / work.scale[1:]
+        self._least = math.ceil(_PERIODS * max(work.memory.period / work.knobs.tau, 4))
+        yield from self._run(self._least)
+
+    def extend(self, total: float) -> Steps[None]:
+        yield from self._run(math.ceil(total) - len(self._series))
+
+    def _run(self, samples: int) -> Steps[None]:
+        work, times = self.work, [self.work.knobs.tau] * samples
+        self._outcome = yield from work.go_on("watching the oscillation", self.aim.y[0], self._outcome.states, times)
+        self._series = np.concatenate([self._series, self._outcome.x / work.scale[1:]])
+        self._watched = _best(self._series[len(self._series) // 3 :])
+
+    def review(self, patient: bool) -> Steps[SampleSize | Miss]:
+        yield from ()
+        work, watched, done, most = self.work, self._watched, len(self._series), _LONGEST * self._least
+        if watched is None or is_drifting(watched.sizes, _STILL * watched.sizes.mean()).any():
+            return SampleSize(done, done, most, drifting=True)
+        if watched.irregularity > (_DOUBTFUL if done < 2 * self._least else 1):
+            return Miss(NO_OSCILLATION)
+        tol = work.tol(TOL) * np.maximum(1, np.ptp(watched.loop, axis=0) * (work.settings.tol is None))
+        ratio = np.max(mean_with_error(watched.laps)[1][1:].reshape(2, -1) / tol)
+        return SampleSize(done, done * ratio**2, most, drifting=watched.irregularity >= 1)
+
+    def conclude(self, size: SampleSize) -> Steps[Estimate | Miss]:
+        work, watched, tau, scale = self.work, self._watched, self.work.knobs.tau, self.work.scale[1:]
+        if watched is None or watched.irregularity > 1:
+            return Miss(NO_OSCILLATION)
+        mean, se = mean_with_error(watched.laps)
+        (low, high), (low_se, high_se) = (_ends(part, scale, work.settings.vector) for part in (mean, se))
+        period, loop = float(mean[0] * tau), watched.loop * scale
+        cycle = Cycle(period, float(se[0] * tau), low, low_se, high, high_se, "simulation", loop)
+        y = np.append(self.aim.y[0], loop[np.argmax(loop[:, watched.lead])])
+        # What is shown is the change of each lap's size against that size.
+        sizes, axes = watched.sizes[:, :, 0], np.eye(len(y))
+        u, g = binned((sizes[:-1] - sizes[:-1].mean()).ravel(), np.diff(sizes, axis=0).ravel(), work.settings.n_fit)
+        section = CrossSection(u, g, y / work.scale, axes[1 + watched.lead], math.nan, component=1 + watched.lead)
+        yield (fit := published(section, work.knobs, work.scale))
+        work.remember(period=period)
+        samples = laps.samples_wanted(self._series[len(self._series) // 2 :], mean[0])
+        yield from work.adjust("tau", period / samples, "to suit this cycle")
+        unknown = Spectrum(nan := np.full(1, np.nan), nan, nan, np.zeros((1, len(scale))), period)
+        status, se = "ok" if size.suffices else "unconverged", np.append(0, high_se)
+        return Estimate(work.clip(y), se, status, unknown, axes[0], math.inf, self._outcome, fit, cycle)
 
 
 def _ends(lap: Floats, scale: Floats, vector: bool) -> Any:
@@ -117,9 +125,8 @@ def _first_states(work: Work, p: float) -> Steps[Outcome]:
         away = 0 if work.nodes else 2 * work.settings.ds * flat(work.settings.heading, work.settings.components)
         return (yield from work.lift(activity, np.tile(np.append(p, (work.origin + away)[1:]), (count, 1)), [0]))
     if work.history:
-        states = offspring(work.history[0], ancestors(count, len(work.history[0])))
-        return (yield from work.go_on(activity, p, states, [0]))
-    return (yield from work.ensembles.from_nothing(activity, p, count))
+        return (yield from work.go_on(activity, p, copies(work.history[0], count), [0]))
+    return (yield from work.sampler.create(activity, p, count))
 
 
 def _best(series: Floats) -> _Watched | None:
@@ -140,10 +147,11 @@ def _laps(series: Floats, lead: int) -> _Watched | None:
         above = path[outside, lead] >= high
         if len(rises := outside[1:][above[1:] & ~above[:-1]]) <= _LEAST_LAPS:
             return None
-        copies = np.broadcast_to(path[:, np.newaxis], (len(path), len(rises), path.shape[1]))
-        times = laps.crossing(copies[:, :, lead] - high, rises - 1)
-        ends = (copies[:, 1:], times[:-1], times[1:])
+        repeated = np.broadcast_to(path[:, np.newaxis], (len(path), len(rises), path.shape[1]))
+        times = laps.crossing(repeated[:, :, lead] - high, rises - 1)
+        ends = (repeated[:, 1:], times[:-1], times[1:])
         extremes = [sign * laps.peaks(sign * ends[0], *ends[1:]) for sign in (-1, 1)]
         rows.append(np.column_stack([np.diff(times), *extremes]))
         loops.append(laps.mean_loop(*ends))
-    return _Watched(rows, np.mean(loops, axis=0), lead)
+    count = min(map(len, rows))
+    return _Watched(np.stack([row[-count:] for row in rows], axis=1), np.mean(loops, axis=0), lead)

@@ -6,10 +6,13 @@ from functools import partial
 
 import numpy as np
 
+from ..._estimation.cross_section import fit_line
 from ..._results.events import Fit, Steps
+from ..._sampling.designs import nodes_on_line
+from ..._sampling.sampler import Outcome
 from ..._simulators.model import Floats
 from ..advice import MAX_FACTOR
-from ..cloud import fit_line, make_fit, mean_change, nodes_on_line
+from ..fits import make_fit
 from ..outcomes import Aim, Estimate, Miss
 from ..work import Work
 from . import rules
@@ -32,7 +35,7 @@ def correct(work: Work, aim: Aim) -> Steps[Estimate | Miss]:
     center, outliers = aim.y, []
     for _ in range(MAX_CLOUDS_AT_START if aim.tangent is None else MAX_CLOUDS):
         work.listen(center[0])
-        fit = yield from _cloud(work, aim, center)
+        fit, outcome = yield from _cloud(work, aim, center)
         yield fit
         root, excess = abs(fit.root) / work.scale[1], float(fit.delta / work.scale[1] / work.tol(DEFAULT_TOL)[0])
         inside, near = root <= fit.sigma and not vague(fit), fit.sigma < root < work.knobs.ds / MARGIN
@@ -49,7 +52,7 @@ def correct(work: Work, aim: Aim) -> Steps[Estimate | Miss]:
         if inside:
             # With M in the user's hands and no tol, there is no Δ_d to miss.
             precise = excess <= 1 or (work.settings.tol is None and "M" not in work.settings.adapt)
-            return rules.estimate(work.trail, aim, fit, work.latest, work.knobs.ds, "ok" if precise else "unconverged")
+            return rules.estimate(work.trail, aim, fit, outcome, work.knobs.ds, "ok" if precise else "unconverged")
         if aim.tangent is not None:
             # C³R: a root outside the cloud may be an outlier, so measure again before believing it.
             outliers.append(fit)
@@ -58,7 +61,7 @@ def correct(work: Work, aim: Aim) -> Steps[Estimate | Miss]:
                 break
     root, point = (
         abs(fit.root) / work.scale[1],
-        partial(rules.estimate, work.trail, aim, fit, work.latest, work.knobs.ds),
+        partial(rules.estimate, work.trail, aim, fit, outcome, work.knobs.ds),
     )
     if vague(fit) and aim.tangent is not None:
         return Miss("the cloud has no clear slope", point("blind"), flat=True)
@@ -81,15 +84,15 @@ def _find_scale(work: Work, aim: Aim) -> Steps[None]:
         work.scale = work.scale * [1, MAX_FACTOR]
 
 
-def _cloud(work: Work, aim: Aim, center: Floats) -> Steps[Fit]:
+def _cloud(work: Work, aim: Aim, center: Floats) -> Steps[tuple[Fit, Outcome]]:
     normal, n_fit = rules.normal_to(aim), work.settings.n_fit
     direction = normal * work.scale / work.scale[1]
     u = nodes_on_line(center, direction, work.knobs.sigma * work.scale[1], n_fit, work.low, work.high)
     y = center + np.repeat(u, work.knobs.M)[:, None] * direction
     outcome = yield from work.lift("measuring a cloud", y, [work.knobs.tau])
-    g = mean_change(y, outcome.x[0], n_fit)
+    g = (outcome.x[0, :, 0] - y[:, 1]).reshape(n_fit, -1).mean(axis=1)
     # G vanishes along the branch, so the slope across it gives ∂G/∂x = θ·n_x.
-    return make_fit(u, g, work.knobs, center, direction, abs(1 + fit_line(u, g)[0] * normal[1]))
+    return make_fit(u, g, work.knobs, center, direction, abs(1 + fit_line(u, g)[0] * normal[1])), outcome
 
 
 def _adapt(work: Work, fit: Fit, excess: float, inside: bool) -> Steps[bool]:

@@ -8,14 +8,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..._estimation.geometry import length, unit
+from ..._estimation.records import Recorded, at_point
 from ..._results.events import Fit, Steps
-from ..._simulators.model import Floats, Model
+from ..._simulators.model import Floats, System
 from ..._simulators.records import checked_records
 from ..advice import MAX_FACTOR, SOUND, Advice, Bands, cloud_advice
 from ..interface import Method
 from ..node import Memory
 from ..outcomes import Aim, Estimate, Miss
-from ..recording import Recorded, at_point
 from ..settings import Knobs, Settings
 from ..special import with_signs
 from ..trail import Trail
@@ -32,7 +32,7 @@ class Paper(Method):
     """Fixed steps along the secant of the last two points, with no test of where they lead."""
 
     tol = DEFAULT_TOL
-    gauges: ClassVar[Mapping[str, str]] = {}
+    charts: ClassVar[Mapping[str, str]] = {}
 
     def correct(self, work: Work, aim: Aim) -> Steps[Estimate | Miss]:
         found = yield from correct(work, aim)
@@ -41,7 +41,7 @@ class Paper(Method):
     def defaults(self, given: Mapping[str, Any]) -> Mapping[str, Any]:
         return {"M_max": _M_MAX, "tau_max": _TAU_RANGE * given["first_tau"]}
 
-    def check(self, model: Model, settings: Settings) -> None:
+    def check(self, model: System, settings: Settings) -> None:
         super().check(model, settings)
         if settings.vector:
             raise ValueError('method="paper" follows a scalar observable only; use method="settled" for a vector')
@@ -70,6 +70,7 @@ class Paper(Method):
     def recorded(self, work: Work, estimate: Estimate) -> Steps[Recorded]:
         """The final states are those of a whole cloud, along which p varies. So the place in it is a regressor too."""
         fit, outcome, scale = estimate.fit, estimate.outcome, work.scale
+        assert fit is not None
         if len(outcome.states) != len(fit.u) * fit.M:  # M was tuned between the repeats of a cloud
             return (yield from super().recorded(work, estimate))
         lifted = fit.center + np.outer(np.repeat(fit.u, fit.M), fit.direction)

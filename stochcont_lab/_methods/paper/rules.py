@@ -6,10 +6,11 @@ import math
 
 import numpy as np
 
-from ..._ensembles.ensemble import Outcome
 from ..._estimation.geometry import angle, unit
-from ..._estimation.spectrum import CERTAIN, RESOLUTION, Spectrum
+from ..._estimation.significance import SIGNIFICANT_IN_A_RUN
+from ..._estimation.spectrum import RESOLUTION, Spectrum
 from ..._results.events import Fit
+from ..._sampling.sampler import Outcome
 from ..._simulators.model import Floats
 from ..advice import MAX_FACTOR
 from ..outcomes import Aim, Estimate
@@ -23,7 +24,7 @@ _NO_SLOPE = 1e6  # caps the relative error of θ, so that it stays a number
 
 def vague(fit: Fit) -> bool:
     """Whether θ cannot be told from zero, so that the root means little."""
-    return not CERTAIN * fit.delta < np.std(fit.u) * math.sqrt(len(fit.u) - 2)
+    return not SIGNIFICANT_IN_A_RUN * fit.delta < np.std(fit.u) * math.sqrt(len(fit.u) - 2)
 
 
 def first_tau(last: float, before: float) -> float:
@@ -43,7 +44,7 @@ def next_M(M: int, excess: float) -> float:
 
 def narrower_sigma(fit: Fit, excess: float, x_scale: float) -> float:
     """σ = 0.9·σ·Δ_d/Δ, as long as the cloud holds its root and outspans its scatter."""
-    return max(NARROWING * fit.sigma / excess, max(MARGIN * abs(fit.root), CERTAIN * fit.delta) / x_scale)
+    return max(NARROWING * fit.sigma / excess, max(MARGIN * abs(fit.root), SIGNIFICANT_IN_A_RUN * fit.delta) / x_scale)
 
 
 def normal_to(aim: Aim) -> Floats:
@@ -77,4 +78,4 @@ def estimate(trail: Trail, aim: Aim, fit: Fit, outcome: Outcome, ds: float, stat
     mu_se = abs(fit.theta) * math.hypot(normal[1] * min(scatter / spread, _NO_SLOPE), _SECANT_LAG * turn * normal[0])
     mu, mu_se = np.array([1 + fit.theta * normal[1]]), math.inf if blind else max(mu_se, RESOLUTION)
     spectrum = Spectrum(np.abs(mu), np.array([mu_se]), np.angle(mu), np.ones((1, 1)), fit.tau)
-    return Estimate(y, np.abs(se * fit.direction), status, spectrum, tangent * scale, math.inf, fit, outcome)
+    return Estimate(y, np.abs(se * fit.direction), status, spectrum, tangent * scale, math.inf, outcome, fit)

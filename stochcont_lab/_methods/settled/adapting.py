@@ -15,10 +15,10 @@ from ..outcomes import Aim
 from ..scaling import first_scale
 from ..work import Work
 from . import tuning
-from .averages import NOISY_TOL, Settled
 from .cloud import COARSE, VAGUE_MULTIPLIER, Cloud
 from .crossings import slow_trend
 from .roots import tangent_at
+from .rounds import NOISY_TOL, Settled
 
 # A wish is ignored while its ratio to the knob lies in a band. A new cloud is dear, so these bands are wide.
 _TAU_BAND, _M_BAND = (0.55, 2.2), (0.0, 4.0)
@@ -38,22 +38,22 @@ _UNREADABLE = 0.5  # the nonlinearity beyond which a cloud says nothing of the s
 
 def retune(work: Work, aim: Aim, cloud: Cloud, free: bool, patient: bool) -> Steps[bool]:
     """Learn from a cloud. If ``patient``, change what spoils it, and return whether another is needed."""
-    spectrum, sigma, bent = cloud.jacobian.spectrum, work.knobs.sigma, cloud.surface.nonlinearity
+    spectrum, sigma, nonlinearity = cloud.jacobian.spectrum, work.knobs.sigma, cloud.map.nonlinearity
     gain, reach = tuning.p_gain(cloud), tuning.p_reach(cloud, work.memory.p_reach)
-    too_long = gain > _GAIN_LEAP * max(1.0, work.memory.p_gain) and bent > tuning.SLIGHTLY_BENT
-    changed = too_long or reach < cloud.surface.width[0]
+    too_long = gain > _GAIN_LEAP * max(1.0, work.memory.p_gain) and nonlinearity > tuning.SLIGHTLY_CURVED
+    changed = too_long or reach < cloud.map.width[0]
     widest = tuning.widest_sigma(cloud, work.memory.widest)
     work.remember(p_gain=float(np.clip(gain, *_GAINS)), p_reach=reach, widest=widest)
     if not patient:
         return False
     vague = spectrum.unstable is None or (cloud.step_error > _VAGUE_STEP and not free)
     too_narrow = vague or spectrum.se[0] > VAGUE_MULTIPLIER or cloud.lifting_error > COARSE * sigma
-    band = _SIGMA_BAND[0] if bent > 2 * tuning.BENT else 0.0, _SIGMA_BAND[1] if too_narrow else math.inf
+    band = _SIGMA_BAND[0] if nonlinearity > 2 * tuning.CURVED else 0.0, _SIGMA_BAND[1] if too_narrow else math.inf
     if not cloud.collapsed and not cloud.unresolved:
         changed |= yield from _adapt_tau(work, cloud, spectrum, free, _VAGUE_TAU_BAND if vague else _TAU_BAND)
-    if work.nodes and work.knobs.tau < cloud.fit.tau:
-        work.ceilings["tau"] = math.sqrt(work.knobs.tau * cloud.fit.tau)  # or it would swing back and forth
-    if work.knobs.tau < cloud.fit.tau and cloud.lifting_error <= COARSE * sigma:
+    if work.nodes and work.knobs.tau < cloud.knobs.tau:
+        work.ceilings["tau"] = math.sqrt(work.knobs.tau * cloud.knobs.tau)  # or it would swing back and forth
+    if work.knobs.tau < cloud.knobs.tau and cloud.lifting_error <= COARSE * sigma:
         band = band[0], math.inf  # the noise that asks for a wider cloud is that of too long a τ
     changed |= yield from _adapt_sigma(work, cloud, band)
     wish = tuning.wanted_M(cloud, tangent_at(aim, cloud), free, work.tol(NOISY_TOL), work.memory.firm_tau)
@@ -119,7 +119,7 @@ def rescale(work: Work, cloud: Cloud, center: Floats, at_root: bool, rooted: boo
     Once it is ``rooted``, taken from a cloud at the root, the size of the guess no longer widens it.
     """
     yield from ()
-    if cloud.surface.nonlinearity > _UNREADABLE and not cloud.unresolved:
+    if cloud.map.nonlinearity > _UNREADABLE and not cloud.unresolved:
         return False
     guess, first = np.abs(work.origin[1:]), first_scale(work.model, work.settings)[1:]
     size, assumed = np.maximum(guess, np.abs(center[1:])), np.where(guess == 0, first, 0)

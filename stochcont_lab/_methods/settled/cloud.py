@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import math
-import numbers
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..._ensembles.ensemble import Outcome
-from ..._estimation.geometry import NEGLIGIBLE, across, length, orthogonal_basis, unit
-from ..._estimation.spectrum import SIGNIFICANT, Spectrum
-from ..._results.events import Fit, Steps
+from ..._estimation import cross_section
+from ..._estimation.cross_section import CrossSection
+from ..._estimation.geometry import ROUNDING, orthogonal_basis, unit
+from ..._estimation.jacobian import Jacobian
+from ..._estimation.map_fit import MapFit, fit_map, room_for_replicates
+from ..._estimation.newton import solve
+from ..._estimation.regression import least_squares
+from ..._estimation.significance import SIGNIFICANT
+from ..._estimation.spectrum import Spectrum
+from ..._estimation.surface import Surface
+from ..._results.events import Steps
+from ..._sampling.designs import latin_hypercube
+from ..._sampling.sampler import Outcome, has_hidden_variables
 from ..._simulators.model import Floats, States
-from ..cloud import make_fit
+from ..._support.arrays import Mask
 from ..outcomes import Aim
+from ..settings import Knobs
 from ..work import Work
 from .memory import SettledMemory
-from .surface import Jacobian, Surface, room_for_twins
-
-Mask = NDArray[np.bool_]
 
 HEAL = 0.5  # of τ: hidden variables that are several times faster than x have relaxed by then
 WIDEST = 0.15  # half-width beyond which a cloud no longer describes one place on the branch
@@ -66,7 +71,7 @@ class Cloud:
         The corners of the box in which the model may be called.
     """
 
-    surface: Surface
+    map: MapFit
     jacobian: Jacobian
     basis: Floats
     newton: Floats
@@ -84,12 +89,21 @@ class Cloud:
     collapsed: bool
     low: Floats
     high: Floats
-    fit: Fit
+    knobs: Knobs
+    section: CrossSection
     outcome: Outcome
 
     @property
+    def surface(self) -> Surface:
+        return self.map.surface
+
+    @property
+    def n_fit(self) -> int:
+        return len(self.section.u)
+
+    @property
     def noise(self) -> float:
-        return float(self.surface.noise.max())
+        return float(self.map.noise.max())
 
     @property
     def lifting_error(self) -> float:
@@ -123,47 +137,46 @@ def measure(
         work.remember(heal=HEAL if has_hidden_variables(sample.states[0], len(center) - 1) else 0.0)
     time = math.ceil(work.memory.heal * knobs.tau) if work.model.integer_tau else work.memory.heal * knobs.tau
     half = half_widths(knobs.sigma, len(center), work.memory, first=not work.nodes)
-    corners = np.maximum(lift_at - half, low), np.minimum(lift_at + half, high)
-    lifted, twins = design(*corners, work.replicas, work.ensembles.rng())
+    lifted, replicated = design(lift_at, half, (low, high), work.replicas, work.sampler.rng())
     if work.nodes:
         lifted = np.clip(squeezed(lifted, work.nodes[-1].spectrum, time + knobs.tau), low, high)
     outcome = yield from work.lift("measuring a cloud", lifted * scale, [0, time, knobs.tau], newest)
     x_lifted, x_healed, x_after = outcome.x / scale[1:]
-    healed = np.column_stack([lifted[:, 0], x_healed])
-    healing = np.linalg.lstsq(lifted - lifted.mean(axis=0), x_healed - x_healed.mean(axis=0))[0].T
-    lifting_errors = np.std(x_lifted - lifted[:, 1:], axis=0)
+    began, offsets = np.column_stack([lifted[:, 0], x_healed]), lifted - lifted.mean(axis=0)
+    healing = least_squares(offsets, x_healed - x_healed.mean(axis=0), ROUNDING * np.sum(offsets**2, axis=0) + 1e-300)
+    healed, lifting_errors = began.mean(axis=0), np.std(x_lifted - lifted[:, 1:], axis=0)
 
-    surface, collapsed = Surface(healed, x_after, knobs.sigma, knobs.tau, twins), False
+    fit, collapsed = fit_map(began, x_after, knobs.sigma, knobs.tau, replicated), False
     if may_run_free and time and np.all(lifting_errors < COARSE * half[1:]):
-        unhealed = Surface(lifted, x_after, knobs.sigma, knobs.tau, twins)
-        if collapsed := _collapsed(surface, unhealed, center):
-            surface, healed = unhealed, lifted
-    basis, anchor = _movable_basis(aim.normal, stuck), surface.nearest(center)
-    jacobian, (g, g_se) = surface.jacobian(anchor), surface.value(anchor)
-    newton = jacobian.newton(basis)
-    root = center + newton @ (g + jacobian.matrix @ (center - anchor))
-
-    direction = telling_direction(jacobian, aim.normal)
-    on_line = root - ((root - center) @ direction) * direction
-    u, change = projected(healed - on_line, x_after - healed[:, 1:], jacobian, direction, work.settings.n_fit)
-    multiplier = float(jacobian.spectrum.modulus[0])
-    fit = make_fit(u * scale[1], change * scale[1], knobs, on_line * scale, direction * scale / scale[1], multiplier)
-    step = basis, newton, root, np.sqrt(newton**2 @ g_se**2), g, g_se, jacobian.step_error(basis)
-    middles = lifted.mean(axis=0), np.append(lifted[:, 0].mean(), x_healed.mean(axis=0))
+        unhealed = fit_map(lifted, x_after, knobs.sigma, knobs.tau, replicated)
+        if collapsed := has_collapsed(fit.jacobian(center).spectrum, unhealed.jacobian(center).spectrum):
+            fit, began = unhealed, lifted
+    basis, anchor = _movable_basis(aim.normal, stuck), fit.surface.nearest(center)
+    jacobian, (root, first_step) = fit.jacobian(anchor), solve(fit.surface, center, basis)
     return Cloud(
-        surface,
-        jacobian,
-        *step,
-        *middles,
-        healing,
-        time,
-        lifting_errors,
-        half[1:] / knobs.sigma,
-        collapsed,
-        low,
-        high,
-        fit,
-        outcome,
+        map=fit,
+        jacobian=jacobian,
+        basis=basis,
+        newton=first_step.response,
+        root=root.z,
+        root_se=first_step.se,
+        g=fit.surface.value(anchor[np.newaxis])[0],
+        g_se=fit.surface.se(fit.surface.weights(anchor)[0]),
+        step_error=jacobian.step_error(basis),
+        lifted=lifted.mean(axis=0),
+        healed=healed,
+        healing=healing.coefficients.T,
+        healing_time=time,
+        lifting_errors=lifting_errors,
+        shape=half[1:] / knobs.sigma,
+        collapsed=collapsed,
+        low=low,
+        high=high,
+        knobs=knobs,
+        section=cross_section.of_cloud(
+            began, x_after - began[:, 1:], jacobian, root.z, aim.normal, work.settings.n_fit
+        ),
+        outcome=outcome,
     )
 
 
@@ -173,25 +186,21 @@ def _movable_basis(normal: Floats, stuck: Mask) -> Floats:
     return np.eye(len(normal))[:, loose] @ orthogonal_basis(normal[loose])
 
 
-def _collapsed(healed: Surface, unhealed: Surface, center: Floats) -> bool:
-    """Whether the replicas forgot their lifting while they healed, which leaves too little spread for a slope."""
-    vague, direct = (surface.jacobian(surface.nearest(center)).spectrum for surface in (healed, unhealed))
-    forgotten = direct.modulus[0] + SIGNIFICANT * direct.se[0] < _FORGOTTEN
-    return bool(vague.label == "undetermined" and vague.se[0] > VAGUE_MULTIPLIER and forgotten)
+def has_collapsed(healed: Spectrum, unhealed: Spectrum) -> bool:
+    """Whether the replicas forgot their lifting while they healed, which leaves too little spread for a slope.
+
+    The multipliers are those of the fit on the ``healed`` x, and of that on the x that was lifted.
+    """
+    forgotten = unhealed.modulus[0] + SIGNIFICANT * unhealed.se[0] < _FORGOTTEN
+    return bool(healed.label == "undetermined" and healed.se[0] > VAGUE_MULTIPLIER and forgotten)
 
 
-def has_hidden_variables(state: object, components: int) -> bool:
-    """A state that holds no more numbers than the observable has nothing to heal."""
-    if isinstance(state, np.ndarray):
-        return state.dtype == object or state.size > components
-    parts = state if isinstance(state, list | tuple) else [state]
-    return len(parts) > components or not all(isinstance(part, numbers.Number) for part in parts)
-
-
-def design(low: Floats, high: Floats, n: int, rng: np.random.Generator) -> tuple[Floats, bool]:
-    """Spread ``n`` replicas over a box as a Latin hypercube. Tell too if there was room to use each place twice."""
-    twins = room_for_twins(n, len(low))
-    return np.tile(rng.permuted(np.linspace(low, high, n // (1 + twins)), axis=0), (1 + twins, 1)), twins
+def design(
+    middle: Floats, half: Floats, box: tuple[Floats, Floats], n: int, rng: np.random.Generator
+) -> tuple[Floats, bool]:
+    """Spread ``n`` replicas within ``half`` of ``middle``, inside the ``box``. Tell if each place is used twice."""
+    replicated = room_for_replicates(n, len(middle))
+    return latin_hypercube(np.clip(middle - half, *box), np.clip(middle + half, *box), n, rng, replicated), replicated
 
 
 def squeezed(lifted: Floats, spectrum: Spectrum, time: float) -> Floats:
@@ -215,20 +224,3 @@ def half_widths(sigma: float, size: int, memory: SettledMemory, first: bool) -> 
     gain = max(1.0, memory.p_gain / _FIRST_WIDENING) if first and memory.p_gain > 1 else memory.p_gain
     in_p = min(sigma / max(gain, _LEAST_GAIN), max(sigma, WIDEST)) if gain > _NO_GAIN else sigma
     return np.append(min(in_p, memory.p_reach), sigma * np.array(memory.shape or [1.0] * (size - 1)))
-
-
-def telling_direction(jacobian: Jacobian, normal: Floats) -> Floats:
-    """Return the direction across the branch that is nearest to the slowest mode, towards larger x."""
-    direction = across(np.append(0.0, jacobian.spectrum.modes[0]), normal)
-    if length(direction) < NEGLIGIBLE:
-        direction = orthogonal_basis(normal)[:, 0]
-    return unit(direction) * math.copysign(1, direction[1 + np.argmax(np.abs(direction[1:]))])
-
-
-def projected(offsets: Floats, g: Floats, jacobian: Jacobian, direction: Floats, n_fit: int) -> tuple[Floats, Floats]:
-    """Slide each replica's G onto the line along ``direction``, and average neighbours into ``n_fit`` values."""
-    u = offsets @ direction
-    component = unit(direction[1:]) if direction[1:].any() else np.eye(g.shape[1])[0]
-    along = (g - across(offsets, direction) @ jacobian.matrix.T) @ component
-    order = np.argsort(u, kind="stable").reshape(n_fit, -1)
-    return u[order].mean(axis=1), along[order].mean(axis=1)

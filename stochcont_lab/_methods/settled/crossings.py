@@ -8,7 +8,9 @@ import math
 import numpy as np
 
 from ..._estimation.geometry import NEGLIGIBLE, length, unit
-from ..._estimation.spectrum import SIGNIFICANT, VISIBLE, Spectrum
+from ..._estimation.regression import straight_line
+from ..._estimation.significance import SIGNIFICANT
+from ..._estimation.spectrum import VISIBLE, Spectrum
 from ..._simulators.model import Floats
 from ..node import Node
 from ..outcomes import Aim, Estimate
@@ -43,20 +45,11 @@ def slow_trend(trail: Trail, y: Floats, spectrum: Spectrum, rank: int = 0) -> tu
     level, trend, trend_se = float(spectrum.growth[k]), 0.0, math.inf
     for n in range(2, len(seen) + 1):  # the fewest points that show it clearly, since it may curve
         if trend_se * _CLEAR > abs(trend) and np.ptp(s[:n]) > NEGLIGIBLE:
-            (level, trend, trend_se), chord = _line(s[:n], growth[:n], se[:n]), y - seen[n - 1][0]
+            (level, trend, trend_se), chord = straight_line(s[:n], growth[:n], se[:n]), y - seen[n - 1][0]
     if abs(trend) < SIGNIFICANT * trend_se:
         return k, level, 0.0
     folds = not spectrum.angle[k] and abs(spectrum.modes[k] @ unit(chord)[1:]) > _ALONG
     return k, level, 0.0 if folds else trend
-
-
-def _line(s: Floats, values: Floats, se: Floats) -> tuple[float, float, float]:
-    """Return the value at 0, the slope and the slope's error of a weighted straight line."""
-    weights = se**-2
-    middle, mean = weights @ s / weights.sum(), weights @ values / weights.sum()
-    information = weights @ (s - middle) ** 2
-    slope = weights @ ((s - middle) * (values - mean)) / information
-    return float(mean - slope * middle), float(slope), float(information**-0.5)
 
 
 def _sharp(node: Node) -> bool:

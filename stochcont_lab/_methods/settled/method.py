@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..._estimation.geometry import angle, unit
-from ..._estimation.spectrum import SIGNIFICANT
 from ..._results.events import Steps, StopReason
-from ..._simulators.model import Floats, Model
+from ..._simulators.model import Floats, System
+from ..corrector import correct
 from ..guards import MAX_TURN, stability_leaps, turn
 from ..interface import Method
 from ..outcomes import Aim, Estimate, Miss
@@ -17,15 +17,16 @@ from ..settings import Settings
 from ..special import with_signs
 from ..trail import Trail
 from ..work import Work
-from .averages import NOISY_TOL
-from .corrector import correct
 from .crossings import beside_crossing, drawn_aside, leap, rebounds, slow_trend, straddling
 from .memory import SettledMemory
+from .problem import SteadyState
+from .rounds import NOISY_TOL
 from .tuning import stalled
 
 _FIRST_CLOUDS = 40  # to a step: it is easier to see that a cloud is too narrow than too wide
 _SPARE_VALUES = 4  # beyond one for each component: for p, the mean, and two to show the scatter
 _SHORT_STEP = 0.25  # of the longest, as after two halvings
+_LAG = MAX_TURN / 2  # radians by which a secant may lag behind the tangent
 _VAGUER = 3  # times the last point's error in the tangent: the step has ended within a much sharper turn
 _STALLED = StopReason(
     "lost",
@@ -44,13 +45,13 @@ class SettledMethod(Method):
     def correct(self, work: Work, aim: Aim) -> Steps[Estimate | Miss]:
         if {"tau", "M"} <= set(work.settings.adapt) and stalled(work.trail.stretch):
             return Miss("hidden variables and noise leave no good τ", stop=_STALLED)
-        found = yield from correct(work, aim)
+        found = yield from correct(SteadyState(work, aim))
         return (yield from with_signs(work, found)) if isinstance(found, Estimate) else found
 
     def defaults(self, given: Mapping[str, Any]) -> Mapping[str, Any]:
         return {"sigma": given["ds"] / _FIRST_CLOUDS} if "sigma" in given["adapt"] else {}
 
-    def check(self, model: Model, settings: Settings) -> None:
+    def check(self, model: System, settings: Settings) -> None:
         super().check(model, settings)
         if settings.n_fit < (least := settings.components + _SPARE_VALUES):
             raise ValueError(f"n_fit must be at least {least} to give a Jacobian with errors, not {settings.n_fit}")
@@ -79,8 +80,9 @@ class SettledMethod(Method):
         own = unit(last.tangent / trail.scale)
         error = math.inf if last.point.status == "blind" else getattr(last.memory, "tangent_se", math.inf)
         # Beside a branch point G is flat, and the slightest offset swings the cloud's tangent to the other branch.
-        turns = angle(own, secant) > max(MAX_TURN / 2, SIGNIFICANT * error) and not beside_crossing(trail, longest)
-        return own if turns else secant
+        if angle(own, secant) <= _LAG or beside_crossing(trail, longest):
+            return secant
+        return unit(secant + (own - secant) / (1 + (error / _LAG) ** 2))  # each weighted by its precision
 
     def hint(self, memory: SettledMemory) -> str:
         return ' The state holds more than x, so try method="steered", which never lifts.' * (memory.heal > 0)

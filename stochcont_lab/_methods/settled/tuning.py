@@ -7,16 +7,18 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..._estimation.geometry import NEGLIGIBLE, ROUNDING, across, length, significant, unit
-from ..._estimation.spectrum import SIGNIFICANT, VISIBLE, Spectrum
+from ..._estimation.geometry import NEGLIGIBLE, ROUNDING, across, error_ratio, length, unit
+from ..._estimation.significance import DECISIVE, SIGNIFICANT, hard_threshold, soft_threshold
+from ..._estimation.spectrum import VISIBLE, Spectrum
 from ..._simulators.model import Floats
+from ..._support.arrays import Mask
 from ..node import Node
 from ..scaling import MOST_GROWTH, expected_range
 from ..trail import Trail
-from .averages import LEAST_ROUNDS, error_ratio
-from .cloud import WEAK_HEALING, WIDEST, Cloud, Mask
+from .cloud import WEAK_HEALING, WIDEST, Cloud
 from .crossings import slow_trend
 from .memory import SettledMemory
+from .rounds import LEAST_ROUNDS
 
 Wish = tuple[float, str]  # the value that a rule wants, and why
 
@@ -73,26 +75,29 @@ def tau_for_spread(tau: float, noise: float) -> Wish:
 
 def tau_for_curvature(cloud: Cloud, free: bool) -> Wish:
     """Where G is curved across a cloud that is hardly wider than its noise, only a shorter τ makes it straighter."""
-    too_bent = _BROKEN if free else BENT if len(cloud.g) > 1 else _BROKEN / 2  # one component alone can bear more
-    cramped = cloud.surface.nonlinearity > too_bent and cloud.fit.sigma < 2 * _LEAST_WIDTH * _least_noise(cloud)
-    return cloud.fit.tau / 2 if cramped else math.inf, "G is curved within the reach of the noise"
+    limit = _BROKEN if free else CURVED if len(cloud.g) > 1 else _BROKEN / 2  # one component alone can bear more
+    cramped = cloud.map.nonlinearity > limit and cloud.knobs.sigma < 2 * _LEAST_WIDTH * _least_noise(cloud)
+    return cloud.knobs.tau / 2 if cramped else math.inf, "G is curved within the reach of the noise"
 
 
 def tau_for_coarsening(cloud: Cloud, tol: Floats, most_M: int) -> Wish:
     """A randomly lifted structure may coarsen for ever, so that μ stays the same while τ and the noise grow."""
     clear = cloud.step_error <= _CLEAR_STEP and cloud.jacobian.spectrum.modulus[0] >= _CLEAR_GROWTH
     hopeless = cloud.healing_time and clear and _M_rounds(cloud, cloud.jacobian.tangent[0], tol) > _HOPELESS * most_M
-    return 0.7 * cloud.fit.tau if hopeless else math.inf, "a longer τ would only amplify the noise"  # half the variance
+    return (
+        0.7 * cloud.knobs.tau if hopeless else math.inf,
+        "a longer τ would only amplify the noise",
+    )  # half the variance
 
 
 def tau_for_shift(cloud: Cloud, shift: float, trail: Trail, tol: Floats, firm_tau: float, most_M: int) -> Wish:
     """Keep the `noise_shift` at half the error of a point, while τ stays long enough to show a slope."""
-    tau, last = cloud.fit.tau, trail.nodes[-1]
+    tau, last = cloud.knobs.tau, trail.nodes[-1]
     error = np.clip(trail.noise(last), tol.min() / _BELOW_TOL, tol.min())
     least = max(last.point.tau / _TAU_FACTOR, firm_tau / _TAU_FACTOR**2)
     if cloud.healing_time and cloud.step_error > _GOOD_STEP / 2:  # within their own time, hidden variables flatten G
         least = max(least, min(tau, firm_tau), firm_tau / 2)
-    if most_M <= cloud.fit.M:  # a shifted point is better than none
+    if most_M <= cloud.knobs.M:  # a shifted point is better than none
         least = max(least, tau * min((cloud.step_error / _CLEAR_STEP) ** 2, _TAU_FACTOR))
     return max(tau * error / (2 * shift), least), "noise would shift the point, since G is curved"
 
@@ -106,16 +111,16 @@ def noise_shift(cloud: Cloud, trail: Trail, whole: bool) -> float:
     """
     tangent, _ = cloud.jacobian.tangent
     along = unit(tangent[1:]) if len(cloud.g) > 1 else np.ones(1)  # the bend of the branch tells of no other direction
-    shifts = [trail.curvature() * float(along @ cloud.surface.scatter @ along) / 4]
+    shifts = [trail.curvature() * float(along @ cloud.map.scatter @ along) / 4]
     if len(cloud.g) == 1:
         # The response of G across the branch, which is small only at a branch point.
         response = length(cloud.jacobian.matrix) + length(cloud.jacobian.se)
-        from_rates = _RATE_MARGIN * trail.rate_gradient() * cloud.fit.tau * cloud.noise**2 / 4
-        shifts.append(max(length(cloud.surface.noise_drift), from_rates) / response)
+        from_rates = _RATE_MARGIN * trail.rate_gradient() * cloud.knobs.tau * cloud.noise**2 / 4
+        shifts.append(max(length(cloud.map.noise_drift), from_rates) / response)
     elif cloud.step_error < _CLEAR_STEP:
-        shifts.append(length(across(cloud.newton @ cloud.surface.noise_drift, tangent)))
+        shifts.append(length(across(cloud.newton @ cloud.map.noise_drift, tangent)))
     # The replicas spread while they heal too. Within a single step of a map they have no time to.
-    return max(shifts) * (1 + (2 * cloud.healing_time - whole) / cloud.fit.tau)
+    return max(shifts) * (1 + (2 * cloud.healing_time - whole) / cloud.knobs.tau)
 
 
 def stalled(nodes: Sequence[Node]) -> bool:
@@ -132,13 +137,13 @@ def stalled(nodes: Sequence[Node]) -> bool:
 def can_run_free(
     cloud: Cloud, memory: SettledMemory, longest: float, allowed: Callable[[float], float], tau_max: float
 ) -> bool:
-    """Whether lifting could bias the point, and the branch is so firmly stable that none is needed.
+    """Whether lifting could bias the point, and the branch seems so firmly stable that none is needed.
 
     ``longest`` is the τ that they may have, and ``allowed`` gives the nearest τ that the settings permit.
     """
     spectrum = cloud.jacobian.spectrum
     decay = -float(spectrum.growth[0])
-    if not cloud.healing_time or spectrum.label != "stable" or cloud.noise > _FREE_SPREAD:
+    if not cloud.healing_time or spectrum.label == "unstable" or decay <= 0 or cloud.noise > _FREE_SPREAD:
         return False
     if cloud.collapsed:
         return True
@@ -150,7 +155,7 @@ def can_run_free(
     return decay * tau > _FREE_PACE or tau >= tau_max
 
 
-SLIGHTLY_BENT, BENT = 0.1, 0.12  # the quadratic part of G against the linear: where it shows, and what is aimed at
+SLIGHTLY_CURVED, CURVED = 0.1, 0.12  # the quadratic part of G against the linear: where it shows, and what is aimed at
 _AMPLE_WIDTH, _FAIR_WIDTH, _LEAST_WIDTH = 12, 5, 2.5  # times the noise: μ to 0.02, 0.04 and 0.09 from 64 replicas
 _NARROWEST = 50  # clouds to a step; a narrower one would show the simulator's rounding
 _LIFTING_STEPS = 10  # errors of lifting in a σ, so that the cloud has enough distinct values
@@ -175,10 +180,10 @@ def cloud_shape(cloud: Cloud, sigma: float, ds: float) -> tuple[float, ...]:
 
     Short of that, a component goes no wider than half a step, nor so wide that it throws another out of the cloud.
     """
-    need = np.maximum(_FAIR_WIDTH * cloud.surface.noise, _LIFTING_STEPS * cloud.lifting_errors)
+    need = np.maximum(_FAIR_WIDTH * cloud.map.noise, _LIFTING_STEPS * cloud.lifting_errors)
     need, jacobian = need / (need.max() or 1), cloud.jacobian
     shape = np.maximum(need, min(1, ds / 2 / sigma))
-    drive = np.maximum(np.abs(jacobian.of_map) - SIGNIFICANT * jacobian.se[:, 1:], 0) * (1 - np.eye(len(need)))
+    drive = soft_threshold(jacobian.of_map, jacobian.se[:, 1:]) * (1 - np.eye(len(need)))
     throw = np.max(drive * shape / shape[:, None], axis=0) / max(1.0, jacobian.spectrum.modulus[0])
     shape = np.maximum(need, shape / np.clip(throw, 1, _MOST_THROW))
     return tuple((shape / shape.max()).tolist())
@@ -186,18 +191,18 @@ def cloud_shape(cloud: Cloud, sigma: float, ds: float) -> tuple[float, ...]:
 
 def _least_noise(cloud: Cloud) -> float:
     """Return the σ at which the cloud is as wide as the noise, in the component that has the most room."""
-    return float(np.min(cloud.surface.noise / cloud.shape))
+    return float(np.min(cloud.map.noise / cloud.shape))
 
 
 def widest_sigma(cloud: Cloud, before: float) -> float:
     """Return the σ up to which G is nearly linear."""
-    bent = cloud.surface.nonlinearity
+    nonlinearity = cloud.map.nonlinearity
     # Where noise sets the width of the healed cloud, a smaller σ would not narrow it.
-    if not bent or (cloud.healing_time and np.linalg.norm(cloud.healing[:, 1:], 2) < WEAK_HEALING):
+    if not nonlinearity or (cloud.healing_time and np.linalg.norm(cloud.healing[:, 1:], 2) < WEAK_HEALING):
         return min(1.0, _RELAXING * before)
     # A cloud narrower than its noise has no slope, however straight G is across it.
     least = max(min(_LEAST_WIDTH * _least_noise(cloud), WIDEST), _LEAST_SIGMA)
-    return min(1.0, max(cloud.fit.sigma * max(BENT / bent, _SIGMA_FACTOR), least))
+    return min(1.0, max(cloud.knobs.sigma * max(CURVED / nonlinearity, _SIGMA_FACTOR), least))
 
 
 def p_gain(cloud: Cloud) -> float:
@@ -207,14 +212,13 @@ def p_gain(cloud: Cloud) -> float:
 
 def p_reach(cloud: Cloud, before: float) -> float:
     """Return the half-width in p across which μ stays nearly the same."""
-    surface, spectrum = cloud.surface, cloud.jacobian.spectrum
-    middle, step = surface.nearest(cloud.healed), surface.width[0] * np.eye(len(cloud.root))[0]
-    ends = [np.abs(np.linalg.eigvals(surface.jacobian(middle + sign * step).of_map)).max() for sign in (1, -1)]
+    spectrum = cloud.jacobian.spectrum
+    middle, step = cloud.surface.nearest(cloud.healed), cloud.map.width[0] * np.eye(len(cloud.root))[0]
+    ends = [np.abs(np.linalg.eigvals(cloud.map.jacobian(middle + sign * step).of_map)).max() for sign in (1, -1)]
     change = (abs(ends[0] - ends[1]) / 2 - SIGNIFICANT * spectrum.se[0]) / max(1.0, spectrum.modulus[0])
     return min(1.0, _MU_CHANGE * step[0] / change if change > 0 else _RELAXING * before)
 
 
-_DECISIVE = 5  # standard errors between |μ| and 1, so that a label seldom falls short of three
 _MU_ERROR = 0.03  # over a relaxation time is enough, however near |μ| is to 1
 _GOOD_STEP, _WORST_STEP = 0.1, 3  # the error of Newton's step that is aimed at, and the most of those that is believed
 _USUAL_ROUNDS = 24  # to reach tol: enough to see a drift, and few enough that M shares the work
@@ -224,8 +228,8 @@ _M_FACTORS = (0.5, 8)  # from one cloud to the next; too few replicas cost more 
 def _M_rounds(cloud: Cloud, tangent: Floats, tol: Floats) -> float:
     """Return the product of M and the rounds that ``tol`` takes."""
     steps = across(cloud.newton.T, tangent).T
-    errors = np.sqrt(np.maximum(np.diag(steps @ cloud.surface.scatter @ steps.T), 0))
-    return error_ratio(errors, tol) ** 2 / len(cloud.fit.u)
+    errors = np.sqrt(np.maximum(np.diag(steps @ cloud.map.scatter @ steps.T), 0))
+    return error_ratio(errors, tol) ** 2 / cloud.n_fit
 
 
 def settling_M(cloud: Cloud, tangent: Floats, tol: Floats) -> float:
@@ -235,9 +239,9 @@ def settling_M(cloud: Cloud, tangent: Floats, tol: Floats) -> float:
 
 def wanted_M(cloud: Cloud, tangent: Floats, free: bool, tol: Floats, firm_tau: float) -> Wish:
     """Take enough replicas to decide stability, to trust Newton's step, and to reach ``tol`` in few rounds."""
-    spectrum, M = cloud.jacobian.spectrum, cloud.fit.M
+    spectrum, M = cloud.jacobian.spectrum, cloud.knobs.M
     enough = _MU_ERROR * math.sqrt(spectrum.tau / max(firm_tau, spectrum.tau))
-    excess = np.max(spectrum.se / np.maximum(np.abs(spectrum.modulus - 1) / _DECISIVE, enough))
+    excess = np.max(spectrum.se / np.maximum(np.abs(spectrum.modulus - 1) / DECISIVE, enough))
     options = [(M * float(excess) ** 2, "stability was hard to tell from noise")]
     if not free:
         # A vector's error is that of its worst direction, and beside a crossing the slope is dear.
@@ -254,14 +258,13 @@ _IDLE_ROOM = 200  # the same for a component of unknown size, such as a velocity
 _LIFTING_ROOM = 100  # times its error of lifting, so that a cloud of a tenth of the scale holds distinct values
 _MOST_RESPONSE, _EXPLOSIVE = 10, 5  # the most that coupling widens a scale, and the μ at which τ is too long to tell
 _AGAIN = 0.5  # a factor on a scale that was right already
-_CLEAR_SLOPE = 5  # standard errors, for a slope in p that is to set a scale
 
 
 def calm(cloud: Cloud) -> bool:
     """Whether the replicas' spread is plain noise, rather than a burst that a shorter τ would avoid."""
     spectrum = cloud.jacobian.spectrum
-    drowned = cloud.noise > _NOISE_ROOM * cloud.fit.sigma and spectrum.label == "undetermined"
-    return bool(spectrum.modulus[0] < _EXPLOSIVE or (drowned and not cloud.surface.nonlinearity))
+    drowned = cloud.noise > _NOISE_ROOM * cloud.knobs.sigma and spectrum.label == "undetermined"
+    return bool(spectrum.modulus[0] < _EXPLOSIVE or (drowned and not cloud.map.nonlinearity))
 
 
 def shows_no_units(cloud: Cloud, factors: Floats) -> Mask:
@@ -269,7 +272,7 @@ def shows_no_units(cloud: Cloud, factors: Floats) -> Mask:
 
     An absent species does: its slope, noise and misfit all shrink with the cloud, so it would ask without end.
     """
-    return (factors < _AGAIN) & (np.abs(cloud.root) < cloud.surface.width)[1:]
+    return (factors < _AGAIN) & (np.abs(cloud.root) < cloud.map.width)[1:]
 
 
 def scale_factors(cloud: Cloud, size: Floats, assumed: Floats, at_root: bool) -> Floats:
@@ -278,13 +281,13 @@ def scale_factors(cloud: Cloud, size: Floats, assumed: Floats, at_root: bool) ->
     ``size`` is that of the guess or the cloud's middle. ``assumed`` stands in for it where the guess was 0, and is 0
     elsewhere.
     """
-    jacobian, surface = cloud.jacobian, cloud.surface
+    jacobian, fit = cloud.jacobian, cloud.map
     if cloud.unresolved:  # the lifting's steps are wider than the cloud, by an unknown factor
         hidden = np.ptp(cloud.outcome.x[0], axis=0) == 0
         return np.where(hidden, np.clip(cloud.high - cloud.low, 1, _MOST_RESPONSE)[1:], 1.0)
     # A component must leave room for its noise, its lifting, and its response to the others.
-    coupling = np.abs(significant(jacobian.matrix, jacobian.se)[:, 1:]) * (1 - np.eye(len(size))) * (assumed == 0)
-    least = np.maximum(_NOISE_ROOM * surface.noise, np.minimum(coupling.sum(axis=1) / 2, _MOST_RESPONSE))
+    coupling = np.abs(hard_threshold(jacobian.matrix, jacobian.se)[:, 1:]) * (1 - np.eye(len(size))) * (assumed == 0)
+    least = np.maximum(_NOISE_ROOM * fit.noise, np.minimum(coupling.sum(axis=1) / 2, _MOST_RESPONSE))
     coarse = np.minimum(_LIFTING_ROOM * cloud.lifting_errors, (cloud.high - cloud.low)[1:])
     if not at_root:
         return np.max([least * calm(cloud), coarse, np.maximum(size, 1)], axis=0)
@@ -293,7 +296,7 @@ def scale_factors(cloud: Cloud, size: Floats, assumed: Floats, at_root: bool) ->
     slope_se = np.sqrt(cloud.newton[1:] ** 2 @ jacobian.se[:, 0] ** 2)
     # A component that moves with p shows its units by that, and one that symmetry holds at 0 does not.
     shown = np.clip(assumed, slope, np.maximum(MOST_GROWTH * slope, _NOISE_ROOM * least))
-    size = np.maximum(size, np.where((assumed > 0) & (slope > _CLEAR_SLOPE * slope_se + NEGLIGIBLE), shown, assumed))
+    size = np.maximum(size, np.where((assumed > 0) & (slope > DECISIVE * slope_se + NEGLIGIBLE), shown, assumed))
     if len(size) > 1:
-        least = np.maximum(least, np.minimum(_IDLE_ROOM * surface.noise, (cloud.high - cloud.low)[1:]) * (assumed > 0))
-    return np.maximum(least, expected_range(size, slope, surface.bends(surface.nearest(cloud.root))))
+        least = np.maximum(least, np.minimum(_IDLE_ROOM * fit.noise, (cloud.high - cloud.low)[1:]) * (assumed > 0))
+    return np.maximum(least, expected_range(size, slope, fit.bends(cloud.root)))

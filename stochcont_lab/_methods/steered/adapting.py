@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from ..._estimation.geometry import ROUNDING
-from ..._estimation.local_model import LocalModel
-from ..._results.events import Steps
-from ..work import Work
-from .control import (
+from ..._estimation.control import (
     INFORMATION,
     PACE,
-    STIFFNESS,
+    WEIGHT,
     Loop,
     brisk_regulator,
     is_firm,
@@ -24,6 +22,13 @@ from .control import (
     wanted_tau,
     widest_dither,
 )
+from ..._estimation.geometry import ROUNDING
+from ..._estimation.local_model import LocalModel
+from ..._results.events import Steps
+from ..node import Node
+from ..trail import Trail
+from ..work import Work
+from .memory import SteeredMemory
 
 _MOST_ECHO = 0.5  # of a deviation of x, which comes back through p in the next interval
 _KNOB_SLACK = 1.5  # the factor by which τ or σ must be off to be changed
@@ -33,46 +38,45 @@ _MOST_SLOWING = 50  # of the first point's τ, which would grow without end on t
 _GRIP_SHOWS = 4 * INFORMATION  # with less, a grip on one mode may be lost in the noise
 
 
-def needs_feedback(work: Work, model: LocalModel, loop: Loop) -> bool:
+def needs_feedback(trail: Trail, model: LocalModel, loop: Loop) -> bool:
     """A state goes without if it is firmly stable, or if it may be stable and feedback would be cut off by a bound."""
-    cramped = room(work.settings.bounds, model.centre[0] * work.scale[0]) / work.scale[0] < loop.noise[0]
+    cramped = room((trail.low[0], trail.high[0]), model.centre[0] * trail.scale[0]) / trail.scale[0] < loop.noise[0]
     # A fit may miss a slow mode, so it counts only if the last point was stable too, or showed no dynamics.
-    seen = all(node.point.stability == "stable" or not node.point.multiplier for node in work.nodes[-1:])
+    seen = all(node.point.stability == "stable" or not node.point.multiplier for node in trail.nodes[-1:])
     return not ((seen and is_firm(model, loop)) or (cramped and model.spectrum.modulus[0] < 1))
 
 
-def redesign(work: Work, model: LocalModel) -> Loop:
-    """Put the best feedback in memory and return it. A model that tells too little leaves the old one there."""
-    nodes, scale = work.nodes, work.scale
-    if not is_informative(model) or (loop := brisk_regulator(model, work.memory.stiffness)) is None:
-        return open_loop(model)
+def redesigned(memory: SteeredMemory, model: LocalModel, trail: Trail, sigma: float) -> tuple[SteeredMemory, Loop]:
+    """Return ``memory`` with the best feedback, and that feedback. A model that tells too little keeps the old one."""
+    nodes, scale = trail.nodes, trail.scale
+    if not is_informative(model) or (loop := brisk_regulator(model, memory.weight)) is None:
+        return memory, open_loop(model)
     slowed = bool(nodes) and _SLOWED * model.spectrum.decay_rate < nodes[0].spectrum.decay_rate
-    gain, spread = loop.gain[::-1] * scale[0] / scale, np.hypot(loop.noise, loop.dithered * work.knobs.sigma)
+    gain, spread = loop.gain[::-1] * scale[0] / scale, np.hypot(loop.noise, loop.dithered * sigma)
     if not model.order:
         # The old gain may still be needed, but must not undo more than a part of a deviation in one interval.
-        gain = np.reshape(work.memory.gain, (-1, len(scale)))
+        gain = np.reshape(memory.gain, (-1, len(scale)))
         echo = np.sum(np.abs(gain[:, 1:] * scale[1:] / scale[0]) @ np.abs(model.inputs[0]))
         gain = gain * min(1, _MOST_ECHO / (echo + ROUNDING))
-    work.remember(
+    changed = replace(
+        memory,
         gain=tuple(gain.ravel().tolist()),
-        pace=loop.pace if model.order else work.memory.pace,
+        pace=loop.pace if model.order else memory.pace,
         spread=tuple((spread * scale)[1:].tolist()),
-        gripped=not slowed
-        or work.settings.components == 1
-        or model.information < _GRIP_SHOWS
-        or model.reaches_leading_mode(),
+        gripped=not slowed or len(scale) == 2 or model.information < _GRIP_SHOWS or model.reaches_leading_mode(),
     )
-    return loop
+    return changed, loop
 
 
 def retune(work: Work, model: LocalModel, loop: Loop) -> Steps[bool]:
     """Adapt σ and τ if they are well off, and return whether τ moved."""
-    knobs, widest = work.knobs, widest_dither(work.memory.stiffness)
+    knobs, widest = work.knobs, widest_dither(work.memory.weight)
+    longer = _longer(knobs.tau, work.nodes, work.model.integer_tau)
     if not is_informative(model):
         yield from work.adjust("sigma", min(2 * knobs.sigma, widest), "to see a response")
         if work.knobs.sigma > knobs.sigma or not model.order or abs(math.log(model.spectrum.modulus[0])) > PACE / 4:
             return False
-        return (yield from work.adjust("tau", _longer(work), "x hardly moves in one interval"))
+        return (yield from work.adjust("tau", longer, "x hardly moves in one interval"))
     if (
         abs(math.log(factor := wanted_sigma(loop, knobs.ds, work.settings.ds, widest) / knobs.sigma))
         > math.log(_KNOB_SLACK) / 2
@@ -85,12 +89,12 @@ def retune(work: Work, model: LocalModel, loop: Loop) -> Steps[bool]:
     if abs(math.log(tau / knobs.tau)) < slack:
         return False
     # After a loss, τ stays short for a few points. Without feedback, there is no old gain to mind.
-    longest = _longer(work) if work.memory.stiffness <= STIFFNESS or loop.pace < PACE / 3 else knobs.tau
+    longest = longer if work.memory.weight <= WEIGHT or loop.pace < PACE / 3 else knobs.tau
     shortest = knobs.tau / (_TAU_STEP if work.memory.holding else _TAU_STEP**2)
     return (yield from work.adjust("tau", np.clip(tau, shortest, longest), reason))
 
 
-def _longer(work: Work) -> float:
-    """Return the longest that τ may become at one go."""
-    tau, most = work.knobs.tau, _MOST_SLOWING * work.nodes[0].point.tau if work.nodes else math.inf
-    return max(min(max(_TAU_STEP * tau, tau + work.model.integer_tau), most), tau)
+def _longer(tau: float, nodes: Sequence[Node], whole: bool) -> float:
+    """Return the longest that ``tau`` may become at one go. ``whole`` says that it counts steps."""
+    most = _MOST_SLOWING * nodes[0].point.tau if nodes else math.inf
+    return max(min(max(_TAU_STEP * tau, tau + whole), most), tau)

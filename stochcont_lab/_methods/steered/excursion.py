@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import cast
 
 import numpy as np
 
+from ..._estimation.bifurcations import Located, Path
+from ..._estimation.control import WEIGHT
 from ..._estimation.geometry import NEGLIGIBLE, length
 from ..._estimation.local_model import identify
 from ..._estimation.timeseries import stands_still
 from ..._results.events import Steps
 from ..work import Work
-from .adapting import redesign
-from .control import STIFFNESS
-from .measured import Measured, row_of, spans_of
+from .adapting import redesigned
+from .measured import located_special, measured_path, row_of, spans_of
 from .measuring import LEAST_INTERVALS, least_calls, probe
 from .memory import SteeredMemory
 from .replicas import GLIDE, SETTLING, Replicas
 from .start import at_last_point
 
-_MOST_SHARPNESS = 4  # the factor by which feedback is made quicker and stiffer for a visit
+_MOST_SHARPNESS = 4  # the factor by which feedback is made quicker and tighter for a visit
 _PROBES = 3  # times the least calls of a point: a shorter visit would all go into designing that feedback
 _LONGEST_VISIT = 50_000  # calls
 
@@ -44,8 +46,23 @@ class Excursion:
         self.visits, self.spans = list(work.memory.visits), spans_of(work.nodes)
 
     @property
-    def measured(self) -> Measured:
-        return Measured.of(self._work.nodes, self.visits)
+    def measured(self) -> Path:
+        return measured_path(self._work.nodes, self.visits)
+
+    def since_last_fold(self) -> tuple[Path, float]:
+        """Return what lies past the last fold, and the sense in which p goes there."""
+        nodes = self._work.nodes
+        specials = [special for node in nodes for special in node.specials]
+        folds = [span[1] for span, special in zip(self.spans, specials, strict=True) if special.kind == "fold"]
+        ahead = self.measured.between(min(max(folds, default=0), len(nodes) - 1), math.inf)
+        return ahead, self._work.settings.direction * (-1) ** len(folds)
+
+    def add(self, kind: str, found: Located) -> None:
+        """List a special point, as one that the last point has revealed."""
+        *earlier, last = self._work.nodes
+        special = located_special(kind, found, last, self._work.trail)
+        self._work.nodes = (*earlier, replace(last, specials=(*last.specials, special)))
+        self.spans.append(found.span)
 
     def look_closely(self) -> None:
         """Make the visits from now on with tighter feedback, for features that are narrower than the spread of x."""
@@ -61,7 +78,7 @@ class Excursion:
         """Measure at each of ``places``, with about so many ``calls`` in all. Return whether that could be done."""
         work, places = self._work, sorted(places, key=lambda place: abs(place - self._place))
         calls = min(calls, self.affordable(places)) / len(places)
-        if calls < max(least_calls(work) / 2, LEAST_INTERVALS * work.replicas):
+        if calls < max(least_calls(work.settings.components) / 2, LEAST_INTERVALS * work.replicas):
             return False
         for place in places:
             if not (yield from self._measure(place, int(min(calls, _LONGEST_VISIT)))):
@@ -77,12 +94,12 @@ class Excursion:
         target = ends[0] + (place - before) * (ends[1] - ends[0])
         if self._lost or not (yield from replicas.lead("going back to a special point", work.nodes[nearest], target)):
             return False
-        since, end = max(len(replicas.history) - GLIDE - SETTLING, 0), work.ensembles.meter.position + calls
-        if self._sharpness > 1 and calls > _PROBES * least_calls(work):
+        since, end = max(len(replicas.history) - GLIDE - SETTLING, 0), work.sampler.calls + calls
+        if self._sharpness > 1 and calls > _PROBES * least_calls(work.settings.components):
             if not (yield from self._sharpen(replicas)):
                 return False
             since = 0
-        intervals = max(int(end - work.ensembles.meter.position) // len(replicas), LEAST_INTERVALS)
+        intervals = max(int(end - work.sampler.calls) // len(replicas), LEAST_INTERVALS)
         rows = yield from replicas.hold("measuring at a special point", intervals)
         if not replicas.are_held(rows).all() or stands_still(rows[:, :, 1:]).any():
             return False
@@ -90,7 +107,7 @@ class Excursion:
         state = model.steady_state(model.centre, model.tangent)
         if length(state.y - target / work.scale) > work.settings.ds + length(replicas.spread / work.scale[1:]):
             return False
-        if length(state.doubt) > length(state.error):
+        if length(state.bias) > length(state.error):
             self.look_closely()
         # The replicas settle near the target and not on it, and the order along the branch must be the true one.
         chord = (ends[1] - ends[0]) / work.scale
@@ -103,11 +120,11 @@ class Excursion:
         """Hold x more tightly. A longer average is no use once the shift by curvature makes most of the error."""
         work = self._work
         work.knobs = replace(work.knobs, tau=work.allowed("tau", work.knobs.tau / self._sharpness))
-        work.remember(stiffness=STIFFNESS * self._sharpness)
+        work.remember(weight=WEIGHT * self._sharpness)
         replicas.forget()
-        if (model := (yield from probe(work, replicas, (_PROBES - 1) * least_calls(work)))) is None:
+        if (model := (yield from probe(work, replicas, (_PROBES - 1) * least_calls(work.settings.components)))) is None:
             return False
-        redesign(work, model)
+        work.memory = redesigned(work.memory, model, work.trail, work.knobs.sigma)[0]
         work.remember(shift=())
         return bool(replicas.are_held((yield from replicas.hold("tightening the feedback", SETTLING))).all())
 

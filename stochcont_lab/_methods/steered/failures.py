@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
+from ..._estimation.control import MOST_WEIGHT, room
 from ..._results.events import StopReason
 from ..node import Node
 from ..outcomes import Miss
-from ..work import Work
-from .control import MOST_STIFFNESS, room
+from ..trail import Trail
 from .memory import SteeredMemory
 
 _CRAMPED = 0.15  # of the bounds: a branch that needs feedback and is lost so near to one was lost for want of room
@@ -32,26 +32,24 @@ _ADVICE = {
 }
 
 
-def failure(work: Work, name: str, reason: str) -> Miss:
+def failure(trail: Trail, name: str, reason: str) -> Miss:
     """Return a miss for ``reason``, which ends the run as ``name`` if no other try does better."""
-    where = f"{work.model.parameter} = {work.model._shown(work.origin[0]):.6g}"
-    return Miss(reason, stop=StopReason(name, _ADVICE[name].format(where=where, reason=reason)))
+    return Miss(reason, stop=StopReason(name, _ADVICE[name].format(where=trail.where, reason=reason)))
 
 
-def lost(work: Work, reason: str) -> Miss:
+def lost(trail: Trail, memory: SteeredMemory, reason: str) -> Miss:
     """Return the miss for replicas that were not held, with its likeliest cause."""
-    leeway = room(work.settings.bounds, work.origin[0]) / work.scale[0]
-    cause = cause_of_loss(work.nodes, work.memory.gripped, leeway)
-    # Stiffer feedback gives neither grip nor room.
-    final = cause == "no grip" or (cause == "bound" and work.memory.stiffness >= MOST_STIFFNESS / 2)
-    return replace(failure(work, cause, reason), final=final)
+    leeway = room((trail.low[0], trail.high[0]), trail.origin[0]) / trail.scale[0]
+    cause = cause_of_loss(trail.nodes, memory.gripped, leeway)
+    # Tighter feedback gives neither grip nor room.
+    final = cause == "no grip" or (cause == "bound" and memory.weight >= MOST_WEIGHT / 2)
+    return replace(failure(trail, cause, reason), final=final)
 
 
-def absorbed(work: Work) -> Miss:
+def absorbed(trail: Trail, extinctions: int) -> Miss:
     """Return the miss for replicas that have died out. Shorter steps would only creep up to where all of them do."""
-    work.remember(extinctions=work.memory.extinctions + 1)
-    miss = failure(work, "absorbed", "replicas fell into a state that never changes")
-    return replace(miss, final=work.memory.extinctions >= _MOST_EXTINCTIONS)
+    miss = failure(trail, "absorbed", "replicas fell into a state that never changes")
+    return replace(miss, final=extinctions >= _MOST_EXTINCTIONS)
 
 
 def cause_of_loss(nodes: Sequence[Node], gripped: bool, room: float) -> str:

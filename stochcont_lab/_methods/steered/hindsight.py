@@ -11,7 +11,7 @@ from typing import cast
 import numpy as np
 
 from ..._estimation.geometry import unit
-from ..._estimation.significance import critical_value
+from ..._estimation.significance import SIGNIFICANT
 from ..node import Node
 from .measured import spans_of
 from .memory import SteeredMemory
@@ -50,7 +50,7 @@ def with_hindsight(nodes: Sequence[Node]) -> tuple[Node, ...]:
     """Make the labels agree with the special points, and settle those that the points' own multipliers leave open."""
     cuts, labels = stretches(nodes), [_own_label(node) for node in nodes]
     p, p_se = (np.array([getattr(node.point, name) for node in nodes]) for name in ("p", "p_se"))
-    apart = np.abs(p[:, np.newaxis] - p) > critical_value() * np.hypot(p_se[:, np.newaxis], p_se)
+    apart = np.abs(p[:, np.newaxis] - p) > SIGNIFICANT * np.hypot(p_se[:, np.newaxis], p_se)
 
     # Beside a special point, the fit mixes what lies on both sides, and its multiplier may be on the wrong one.
     sure = {i: label for members, label in cuts for i in members}

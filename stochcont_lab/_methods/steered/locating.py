@@ -9,16 +9,17 @@ from functools import partial
 
 import numpy as np
 
+from ..._estimation.bifurcations import SPAN_ERRORS, Located, Path
 from ..._estimation.geometry import ROUNDING
 from ..._estimation.significance import critical_value
-from ..._estimation.smoothing import deepest_fall, first_turn
-from ..._results.events import SpecialPoint, Steps
+from ..._estimation.smoothing import deepest_fall
+from ..._results.events import Steps
 from ..._simulators.model import Floats
 from ..node import Node
 from ..special import special_points
 from ..work import Work
 from .excursion import Excursion
-from .measured import SPAN_ERRORS, Located, Measured
+from .measured import located_special
 from .measuring import FLAT, LEAST_INTERVALS, least_calls
 from .planning import calls_so_far
 
@@ -32,78 +33,64 @@ _GROWTH = 0.4, 3  # the least and the most calls of a round of visits, over thos
 _HOPELESS = 5e6  # calls, which no tol is worth without a budget that allows them
 _MOST_ROUNDS = 16  # of visits to one special point
 
-Locate = Callable[[Measured], Located]
+Locate = Callable[[Path], Located]
 
 
 def pursue(work: Work, excursion: Excursion, tol: float, allowance: float) -> Steps[None]:
     """List the special points that the last point reveals, each placed within the scaled ``tol`` in p if possible."""
     for locate in (yield from _search_for_turn(work, excursion, min(_SEARCH, work.calls_left / 4))):
-        _list(work, excursion, "fold", (yield from _narrow(work, excursion, locate, tol, allowance)))
+        excursion.add("fold", (yield from _narrow(work, excursion, locate, tol, allowance)))
     for _ in range(2):  # a step may have leapt over a pair
-        if (turn := _next_fold(work, excursion)) is not None:
-            _list(work, excursion, "fold", (yield from _narrow(work, excursion, turn, tol, allowance)))
+        if (turn := _next_fold(excursion)) is not None:
+            excursion.add("fold", (yield from _narrow(work, excursion, turn, tol, allowance)))
     decided = [node.point.index for node in work.nodes[:-1] if node.spectrum.unstable is not None]
     for special in special_points(work.nodes, 0):
-        if _is_oscillatory(work, special.kind, work.nodes[decided[-1]]):
+        if _is_oscillatory(special.kind, work.nodes[decided[-1]], work.nodes[-1], work.model.integer_tau):
             found = Located(
                 np.append(special.p, special.x) / work.scale,
-                special.p_se / work.scale[0],
+                np.full(len(work.scale), special.p_se / work.scale[0]),
                 (decided[-1], special.found_at),
             )
             if "stable" in (work.nodes[decided[-1]].spectrum.label, work.nodes[-1].spectrum.label):
-                locate = partial(Measured.crossing, low=decided[-1], high=special.found_at)
+                locate = partial(Path.zero_of_test, low=decided[-1], high=special.found_at)
                 found = yield from _narrow(work, excursion, locate, tol, allowance)
-            _list(work, excursion, special.kind, found)
+            excursion.add(special.kind, found)
 
 
-def _is_oscillatory(work: Work, kind: str, before: Node) -> bool:
+def _is_oscillatory(kind: str, before: Node, last: Node, whole_steps: bool) -> bool:
     """Whether a special point that the multipliers show between ``before`` and the last point is no fold.
 
     At a branch point p has no grip, so feedback cannot pass one, and a multiplier of +1 is a fold. The mode that grows
     must therefore turn; and it can only flip from one interval to the next in a model that goes in whole steps.
     """
-    angle = max((before.spectrum, work.nodes[-1].spectrum), key=lambda spectrum: spectrum.unstable or 0).angle
-    return bool(angle[0]) and (kind == "hopf" or (kind == "period doubling" and work.model.integer_tau))
+    angle = max((before.spectrum, last.spectrum), key=lambda spectrum: spectrum.unstable or 0).angle
+    return bool(angle[0]) and (kind == "hopf" or (kind == "period doubling" and whole_steps))
 
 
 def refine(work: Work, excursion: Excursion, k: int, tol: float, allowance: float) -> Steps[None]:
     """Measure around the special point ``k`` until its scaled error in p is at most ``tol``, and amend it."""
     listed = [(node, special) for node in work.nodes for special in node.specials]
     (node, special), (low, high) = listed[k], excursion.spans[k]
-    locate: Locate = partial(Measured.crossing, low=math.floor(low), high=math.ceil(high))
+    locate: Locate = partial(Path.zero_of_test, low=math.floor(low), high=math.ceil(high))
     if special.kind == "fold":
         # It lies between the middles of the stretches that lead to the folds before and after it.
         places = [sum(span) / 2 for span, (_, s) in zip(excursion.spans, listed, strict=True) if s.kind == "fold"]
         before = max((place for place in places if place < (low + high) / 2), default=0.0)
         after = min((place for place in places if place > (low + high) / 2), default=len(work.nodes) - 1)
-        sense = math.copysign(1, special.p - np.interp(before, *_p_along(excursion)))
-        locate = partial(Measured.fold, sense=sense, low=before, high=after)
+        path = excursion.measured
+        sense = math.copysign(1, special.p / work.scale[0] - np.interp(before, path.place, path.y[:, 0]))
+        locate = partial(Path.turning_point, sense=sense, low=before, high=after)
     found = yield from _narrow(work, excursion, locate, tol, allowance)
-    excursion.spans[k], amended = found.span, _special(work, special.kind, found, node)
+    excursion.spans[k], amended = found.span, located_special(special.kind, found, node, work.trail)
     specials = tuple(amended if one is special else one for one in node.specials)
     work.nodes = tuple(replace(one, specials=specials) if one is node else one for one in work.nodes)
 
 
-def _p_along(excursion: Excursion) -> tuple[np.ndarray, np.ndarray]:
-    measured = excursion.measured
-    return measured.place, measured.y[:, 0] * measured.scale[0]
-
-
-def _since_last_fold(work: Work, excursion: Excursion) -> tuple[Measured, float]:
-    """Return what lies past the last fold, and the sense in which p goes there."""
-    specials = [special for node in work.nodes for special in node.specials]
-    folds = [span[1] for span, special in zip(excursion.spans, specials, strict=True) if special.kind == "fold"]
-    return excursion.measured.between(
-        min(max(folds, default=0), len(work.nodes) - 1), math.inf
-    ), work.settings.direction * (-1) ** len(folds)
-
-
-def _next_fold(work: Work, excursion: Excursion) -> Locate | None:
+def _next_fold(excursion: Excursion) -> Locate | None:
     """Return how to locate the fold at which p has turned back beyond its noise, if it has."""
-    ahead, sense = _since_last_fold(work, excursion)
-    if (turn := first_turn(sense * ahead.y[:, 0], ahead.error, ahead.onward)) is None:
-        return None
-    return partial(Measured.fold, sense=sense, low=ahead.place[0], high=ahead.place[turn[1] - 1])
+    ahead, sense = excursion.since_last_fold()
+    turn = ahead.first_turn(sense)
+    return turn and partial(Path.turning_point, sense=sense, low=ahead.place[0], high=turn[1])
 
 
 def _search_for_turn(work: Work, excursion: Excursion, allowance: float) -> Steps[list[Locate]]:
@@ -112,7 +99,7 @@ def _search_for_turn(work: Work, excursion: Excursion, allowance: float) -> Step
     Between stable points, an unstable state proves a pair of folds even if they are too close for p to show them.
     Returns how to locate such a pair.
     """
-    ahead, sense = _since_last_fold(work, excursion)
+    ahead, sense = excursion.since_last_fold()
     first, last = math.ceil(ahead.place[0]), len(work.nodes) - 1
     steps = np.diff([node.y / work.scale for node in work.nodes[first:]], axis=0).reshape(-1, len(work.scale))
     high, low, fall = deepest_fall(sense * ahead.y[:, 0], ahead.error, ahead.onward)
@@ -127,18 +114,21 @@ def _search_for_turn(work: Work, excursion: Excursion, allowance: float) -> Step
     else:
         return []
     flanked = {work.nodes[i].point.stability for i in (max(between[0] - 1, first), last)} == {"stable"}
-    calls, end = max(calls_so_far(work), 4 * least_calls(work)), work.ensembles.meter.position + allowance
+    calls, end = (
+        max(calls_so_far(work.spending), 4 * least_calls(work.settings.components)),
+        work.sampler.calls + allowance,
+    )
     for look, suspect in enumerate(_SUSPECT):
-        wanted = min(calls * len(places) * 2**look, end - work.ensembles.meter.position)
-        if _next_fold(work, excursion) or not (yield from excursion.visit(places, wanted)):
+        wanted = min(calls * len(places) * 2**look, end - work.sampler.calls)
+        if _next_fold(excursion) or not (yield from excursion.visit(places, wanted)):
             break
         stretch = excursion.measured.between(*between)
         high, low, fall = deepest_fall(sense * stretch.y[:, 0], stretch.error, stretch.onward)
-        middle, growth = stretch.most_unstable() if flanked else (0, -math.inf)
-        if growth > critical_value(len(stretch.place)) and not _next_fold(work, excursion):
+        middle, growth = stretch.highest_test() if flanked else (0, -math.inf)
+        if growth > critical_value(len(stretch.place)) and not _next_fold(excursion):
             return [
-                partial(Measured.fold, sense=sense, low=between[0], high=middle),
-                partial(Measured.fold, sense=-sense, low=middle, high=last),
+                partial(Path.turning_point, sense=sense, low=between[0], high=middle),
+                partial(Path.turning_point, sense=-sense, low=middle, high=last),
             ]
         if max(fall, growth) < suspect:
             break
@@ -159,32 +149,19 @@ def flat_steps(slopes: Floats) -> int:
 
 def _narrow(work: Work, excursion: Excursion, locate: Locate, tol: float, allowance: float) -> Steps[Located]:
     """Measure about a special point until its error in p is at most ``tol``, or ``allowance`` calls are spent."""
-    found, meter = locate(excursion.measured), work.ensembles.meter
-    began = meter.position
+    found, began = locate(excursion.measured), work.sampler.calls
     for round_ in range(_MOST_ROUNDS):
         # An error falls with the square root of the calls.
-        spent, lacking = meter.position - began, (found.p_se / max(tol, ROUNDING)) ** 2 - 1
+        spent, lacking = work.sampler.calls - began, (found.se[0] / max(tol, ROUNDING)) ** 2 - 1
         if lacking <= 0 or (spent * lacking > _HOPELESS and math.isinf(allowance)):
             break
         reach = max(_REACH * np.ptp(found.span) / 2 / SPAN_ERRORS, _APART / (1 + round_))
         places = np.clip(np.mean(found.span) + reach * np.array([-1, 0, 1]), 0, len(work.nodes) - 1)
         calls = max(
-            len(places) * max(least_calls(work), LEAST_INTERVALS * work.replicas),
+            len(places) * max(least_calls(work.settings.components), LEAST_INTERVALS * work.replicas),
             spent * float(np.clip(lacking, *_GROWTH)),
         )
         if not (yield from excursion.visit(places.tolist(), min(calls, allowance - spent))):
             break
         found = locate(excursion.measured)
     return found
-
-
-def _list(work: Work, excursion: Excursion, kind: str, found: Located) -> None:
-    last = work.nodes[-1]
-    work.nodes = (*work.nodes[:-1], replace(last, specials=(*last.specials, _special(work, kind, found, last))))
-    excursion.spans.append(found.span)
-
-
-def _special(work: Work, kind: str, found: Located, node: Node) -> SpecialPoint:
-    y = work.clip(found.y * work.scale)
-    x = y[1:] if work.settings.vector else float(y[1])
-    return SpecialPoint(kind, float(y[0]), float(found.p_se * work.scale[0]), x, node.point.index, 0 * y)

@@ -6,17 +6,20 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._estimation.geometry import length, unit
+from ..._estimation import cross_section
+from ..._estimation.control import INFORMATION, PACE, Loop, is_informative
+from ..._estimation.cross_section import CrossSection
+from ..._estimation.geometry import ROUNDING, error_ratio, length, towards
 from ..._estimation.local_model import LocalModel, SteadyState, identify, least_rows
 from ..._estimation.timeseries import avoids_its_mean, is_drifting, mean_with_error, stands_still
-from ..._results.events import Fit, Steps
+from ..._results.events import Steps
 from ..._simulators.model import Floats
-from ..outcomes import Aim, Miss
+from ..corrector import Problem, Resample, SampleSize
+from ..fits import published
+from ..outcomes import Aim, Estimate, Miss
 from ..work import Work
-from .adapting import redesign, retune
-from .control import INFORMATION, PACE, Loop, is_informative
+from .adapting import redesigned, retune
 from .failures import absorbed, lost
-from .picture import picture
 from .replicas import SETTLING, Replicas
 
 TOL = 2e-3  # scaled: under a pixel of a printed figure
@@ -24,6 +27,7 @@ _TOL_OF_NOISE = 1 / 10  # the default tol is at least this much of the noise, wh
 LEAST_INTERVALS = 16  # of each replica in an average, or ten relaxation times
 LEAST_CALLS = 88  # of all replicas together, which give the error itself to a fifth
 MOST_CALLS = 40_000  # for a tol that the user asks for
+_FUTILE = 4 * MOST_CALLS  # intervals, beyond which a tol is given up at once
 _PATIENCE = 8  # times the least calls is the most that the default tol gets
 _FLAT_PATIENCE = 12  # the same where the branch is flat
 _DRIFT_PATIENCE = 3  # times as much again, while the replicas drift
@@ -31,7 +35,6 @@ FLAT = 0.25  # the share of a step that goes into p, below which folds could hid
 _OPEN_LABEL = 0.045  # the error of a multiplier at which its label may be left open
 _PROBE_SHARE = 0.02  # of the budget
 _DELAYS = 6  # of the response to p: the least time for which an average lasts
-_GROWTH = (1.3, 4)  # of an average from one round to the next, since the error that says how far to go is rough
 _MOST_STARTS = 6  # of an average, each after a change of the target or the feedback
 _MOST_PUSHES = 2  # of the target, when the replicas come to rest short of it
 CLEAR = 4  # times the leeway of a point is the shortest step that surely leads on
@@ -58,134 +61,152 @@ class Measurement:
     state: SteadyState
     model: LocalModel
     loop: Loop
-    fit: Fit
     held: slice
     plain: bool
     tol: Floats
     converged: bool
 
 
-def error_ratio(errors: Floats, tol: Floats) -> float:
-    """Compare errors across the branch, ``(p, x_0, ...)``, with those wanted: 1 is just good enough."""
-    return float(np.max(np.hypot(errors[0], errors[1:]) / tol))
+def least_calls(components: int) -> int:
+    return max(LEAST_CALLS, 3 * least_rows(components))
 
 
-def least_calls(work: Work) -> int:
-    return max(LEAST_CALLS, 3 * least_rows(work.settings.components))
+class HeldState(Problem):
+    """A steady state of running replicas, found with no more calls than ``allowance`` if that can be done.
 
+    Under feedback the replicas come to rest where the branch cuts the line of the control law, so they find the root by
+    themselves. A state that is expected to be firmly stable is averaged with the feedback off. The sample size counts
+    the intervals of one replica.
 
-def measure(work: Work, replicas: Replicas, aim: Aim, allowance: float) -> Steps[Measurement | Miss]:
-    """Find a steady state near ``aim``, with no more calls than ``allowance`` if that can be done.
-
-    Under feedback the replicas come to rest where the branch cuts the line of the control law, so no iteration is
-    needed to find the branch. The average only begins anew if it was made in the wrong way.
+    Attributes
+    ----------
+    measurement
+        All that is known of the state, once it is found.
     """
-    target, pushed, end = aim.y, 0, work.ensembles.meter.position + allowance
-    push = min(max(aim.step, CLEAR * work.memory.leeway), work.settings.ds)
-    for _ in range(_MOST_STARTS):
+
+    attempts = _MOST_STARTS
+    measurement: Measurement
+
+    def __init__(self, work: Work, aim: Aim, replicas: Replicas, allowance: float) -> None:
+        super().__init__(work, aim)
+        self._replicas, self._end = replicas, work.sampler.calls + allowance
+        self._target, self._pushes = aim.y, 0
+        self._push = min(max(aim.step, CLEAR * work.memory.leeway), work.settings.ds)
+
+    def miss(self, reason: str) -> Miss:
+        return self._lost("no feedback was found that settles the replicas")
+
+    def _lost(self, reason: str) -> Miss:
+        return lost(self.work.trail, self.work.memory, reason)
+
+    def sample(self, centre: Floats) -> Steps[CrossSection | Miss]:
+        work, replicas = self.work, self._replicas
         replicas.follow_knobs()
-        if not replicas.are_held((yield from replicas.move("steering to the branch", target))).all():
-            return lost(work, "replicas escaped")
-        if isinstance(found := (yield from _average(work, replicas, aim, end)), np.ndarray):
-            target = found
-        elif isinstance(found, Miss) or pushed == _MOST_PUSHES or not _falls_short(work, aim, found.state):
-            return found
+        if not replicas.are_held((yield from replicas.move("steering to the branch", self._target))).all():
+            return self._lost("replicas escaped")
+        calls = min(least_calls(work.settings.components), (self._end - work.sampler.calls) / 2)
+        self._least, self._plain = max(LEAST_INTERVALS, replicas.intervals(calls)), not work.memory.holding
+        self._held, self._drifting = slice(len(replicas.history), len(replicas.history)), False
+        return (yield from self.extend(self._least))
+
+    def extend(self, total: float) -> Steps[CrossSection | Miss]:
+        work, replicas, done = self.work, self._replicas, self._held.stop - self._held.start
+        if self._plain:
+            catch_at = work.settings.ds * work.scale[1:] + _STAYS * replicas.spread
+            rows = yield from replicas.release("simulating with no feedback", int(total - done), catch_at, record=True)
         else:
-            target, pushed = work.clip(replicas.target + push * aim.normal * work.scale), pushed + 1
-    return lost(work, "no feedback was found that settles the replicas")
-
-
-def _falls_short(work: Work, aim: Aim, state: SteadyState) -> bool:
-    """Whether ``state`` has hardly got beyond the last point. Feedback places a point only roughly along the branch."""
-    if aim.fixed_p:
-        return False
-    # Round a fold, p turns back and only x goes on.
-    chord = state.y - work.origin / work.scale
-    return float(max(chord @ aim.normal, chord[1:] @ aim.normal[1:] * 2)) < aim.step / 8
-
-
-def _average(work: Work, replicas: Replicas, aim: Aim, end: float) -> Steps[Measurement | Miss | Floats]:
-    """Average in rounds until the error is small or the meter reaches ``end``; or return where to begin anew.
-
-    A state that is expected to be firmly stable is averaged with the feedback off, which is plain simulation.
-    """
-    scale, meter, plain = work.scale, work.ensembles.meter, not work.memory.holding
-    least = max(LEAST_INTERVALS, replicas.intervals(min(least_calls(work), (end - meter.position) / 2)))
-    first, more = len(replicas.history), least
-    while True:
-        if plain:
-            catch_at = work.settings.ds * scale[1:] + _STAYS * replicas.spread
-            rows = yield from replicas.release("simulating with no feedback", more, catch_at, record=True)
-        else:
-            rows = yield from replicas.hold("averaging", more, record=True)
+            rows = yield from replicas.hold("averaging", int(total - done), record=True)
         if not replicas.are_held(rows).all():
-            return lost(work, "replicas escaped")
-        if stands_still(rows[:, :, 1:]).any() and not (yield from _revive(replicas, resting=plain)):
+            return self._lost("replicas escaped")
+        if stands_still(rows[:, :, 1:]).any() and not (yield from _revive(replicas, resting=self._plain)):
             # Replicas that have run away from a threshold may well end in such a state too.
-            fell = np.abs(rows[-1, :, 1:] - replicas.target[1:]) > _FAR * replicas.spread
-            return lost(work, "replicas escaped") if fell.any() else absorbed(work)
-        series, held = replicas.series, slice(first, len(replicas.history))
-        model = identify(series, work.knobs.tau, held)
-        yield (fit := picture(series, model, work.knobs, scale))
-        knobs = work.knobs
-        work.listen(replicas.target[0])
-        loop = redesign(work, model)
+            if np.any(np.abs(rows[-1, :, 1:] - replicas.target[1:]) > _FAR * replicas.spread):
+                return self._lost("replicas escaped")
+            work.remember(extinctions=work.memory.extinctions + 1)
+            return absorbed(work.trail, work.memory.extinctions)
+        self._caught = self._plain and bool(np.ptp(rows[:, :, 0]))
+        self._held = slice(self._held.start + self._drifting * done // 2, len(replicas.history))
+        self._model = identify(replicas.series, work.knobs.tau, self._held)
+        return cross_section.of_series(replicas.series, self._model)
 
-        at_p = plain or aim.fixed_p
-        p = aim.y[0] if aim.fixed_p else replicas.target[0]
-        near = np.append(p / scale[0], model.centre[1:])
-        state = model.steady_state(
-            near if at_p else model.centre, np.eye(len(near))[0] if at_p else model.tangent, plain
-        )
-        if plain:
-            # With no dither, the scatter of x gives its error without any model.
-            least_se = np.append(0, mean_with_error(series[held, :, 1:])[1])
-            state = replace(state, se=np.maximum(state.se, least_se), error=np.maximum(state.error, least_se))
+    def review(self, patient: bool) -> Steps[SampleSize | Resample]:
+        work, replicas, model, plain, scale = self.work, self._replicas, self._model, self._plain, self.work.scale
+        knobs, series = work.knobs, replicas.series[self._held]
+        work.listen(replicas.target[0])
+        work.memory, loop = redesigned(work.memory, model, work.trail, work.knobs.sigma)
+        p = self.aim.y[0] if self.aim.fixed_p else replicas.target[0] if plain else None
+        state = _steady_state(model, series, None if p is None else p / scale[0], plain)
         if plain or is_informative(model):
-            replicas.target = work.clip(_towards(model.centre, state.y, work.settings.ds) * scale)
-            replicas.target[0] = p if at_p else replicas.target[0]
+            replicas.target = work.clip(towards(model.centre, state.y, work.settings.ds) * scale)
+            replicas.target[0] = replicas.target[0] if p is None else p
             work.remember(shift=tuple((state.shift * scale).tolist()))
-        if plain and (np.ptp(rows[:, :, 0]) or (model.order and model.spectrum.modulus[0] >= 1)):
+        self._target = replicas.target
+        if self._caught or (plain and model.order and model.spectrum.modulus[0] >= 1):
             work.remember(holding=True)
-            return work.clip(
-                np.append(aim.y[0] if aim.fixed_p else model.centre[0] * scale[0], model.centre[1:] * scale[1:])
-            )
+            self._target = work.clip(model.centre * scale)
+            self._target[0] = self.aim.y[0] if self.aim.fixed_p else self._target[0]
+            return Resample()
         if (knobs.tau, knobs.M) != (work.knobs.tau, work.knobs.M):
-            return replicas.target
+            return Resample()
         unfit = loop.pace < PACE / 3 or model.spectrum.modulus[0] > _RUNS_AWAY
         if is_informative(model) and unfit and (yield from retune(work, model, loop)):
-            return replicas.target
-        if not plain and is_informative(model) and _is_unsettled(work, series[held], model, loop, state):
-            return replicas.target
+            return Resample()
+        if not plain and is_informative(model):
+            if _is_unsettled(series, model, loop, state, work.knobs.sigma, work.settings.ds):
+                return Resample()
+        return self._size(series, state, loop)
 
+    def _size(self, series: Floats, state: SteadyState, loop: Loop) -> SampleSize:
+        """Say how long the average must be for the error, the label, the delay of the response and the effect of p."""
+        work, model, plain, (done, count) = self.work, self._model, self._plain, series.shape[:2]
         flat = abs(model.tangent[0]) < FLAT and not plain
-        tol, done = work.tol(max(TOL, _TOL_OF_NOISE * float(loop.noise.max()) * (not flat))), held.stop - first
-        drifts = bool(is_drifting(series[held] @ model.jacobian.T).any()) and _matters(series[held], model, state)
+        tol = work.tol(max(TOL, _TOL_OF_NOISE * float(loop.noise.max()) * (not flat)))
+        # A drift of G counts if it moves the point by its error.
+        harmless = length(state.se) / (np.linalg.norm(model.newton(model.tangent), axis=0) + ROUNDING)
+        self._drifting = bool(is_drifting(series @ model.jacobian.T, harmless).any())
         # One open label among decided ones is settled in hindsight, at no cost.
         labels = {model.spectrum.label, *(node.spectrum.label for node in work.nodes[-1:])}
         open_label = not plain and model.order > 0 and labels == {"undetermined"}
-        needed = max(
-            done * error_ratio(state.error, tol) ** 2,
-            min(done * (model.spectrum.se[0] / _OPEN_LABEL) ** 2, _PATIENCE * least) * open_label,
-            min(_DELAYS * loop.delay, _PATIENCE * least),
-            min(done * INFORMATION / (model.information + 1), _PATIENCE * least) * (not plain),
+        wishes = (
+            done * (model.spectrum.se[0] / _OPEN_LABEL) ** 2 * open_label,
+            _DELAYS * loop.delay,
+            done * INFORMATION / (model.information + 1) * (not plain),
         )
-        usual = (_FLAT_PATIENCE if flat else _PATIENCE) * least * len(replicas)
-        most = MOST_CALLS if work.settings.tol is not None else usual * (_DRIFT_PATIENCE if drifts else 1)
-        left = min(end - meter.position, most - done * len(replicas)) // len(replicas)
-        if (needed <= done and not drifts) or left < SETTLING or needed > _GROWTH[1] * MOST_CALLS:
-            if (plain or not is_informative(model)) and avoids_its_mean(series[held, :, 1:]):
-                return lost(work, "x oscillates about the state, or switches between two")
-            converged = not drifts and (error_ratio(state.error, tol) <= 1 or work.settings.tol is None)
-            return Measurement(state, model, loop, fit, held, plain, tol, converged)
-        first += drifts * done // 2
-        more = int(min(done * (1 if drifts else np.clip(1.1 * needed / done, *_GROWTH) - 1), left))
+        needed = max(done * error_ratio(state.error, tol) ** 2, min(max(wishes), _PATIENCE * self._least))
+        usual = (_FLAT_PATIENCE if flat else _PATIENCE) * self._least * (_DRIFT_PATIENCE if self._drifting else 1)
+        most = MOST_CALLS if work.settings.tol is not None else usual * count
+        left = min(self._end - work.sampler.calls, most - done * count) // count
+        converged = not self._drifting and (error_ratio(state.error, tol) <= 1 or work.settings.tol is None)
+        self.measurement = Measurement(state, model, loop, self._held, plain, tol, converged)
+        return SampleSize(done, needed, done + left * (left >= SETTLING), self._drifting, _FUTILE)
+
+    def conclude(self, size: SampleSize) -> Steps[Estimate | Resample | Miss]:
+        yield from ()
+        work, replicas, model, state = self.work, self._replicas, self._model, self.measurement.state
+        if (self._plain or not is_informative(model)) and avoids_its_mean(replicas.series[self._held, :, 1:]):
+            return self._lost("x oscillates about the state, or switches between two")
+        if self._pushes < _MOST_PUSHES and _falls_short(self.aim, state.y - work.origin / work.scale):
+            self._target = work.clip(replicas.target + self._push * self.aim.normal * work.scale)
+            self._pushes += 1
+            return Resample()
+        y, se, tangent = (part * work.scale for part in (state.y, state.se, model.tangent))
+        return Estimate(y, se, "ok", model.spectrum, tangent, model.tangent_se, replicas.outcome)
 
 
-def _matters(series: Floats, model: LocalModel, state: SteadyState) -> bool:
-    """Whether a drift is as large as the error of the point. With little noise, a far smaller one is significant."""
-    early, late = (part.mean(axis=(0, 1)) for part in np.array_split(series, 2))
-    return length(model.newton(model.tangent) @ model.jacobian @ (late - early)) > length(state.se)
+def _steady_state(model: LocalModel, series: Floats, p: float | None, plain: bool) -> SteadyState:
+    """Return the steady state at the scaled ``p``, or else the one nearest to where the replicas were held."""
+    if p is None:
+        return model.steady_state(model.centre, model.tangent)
+    state = model.steady_state(np.append(p, model.centre[1:]), np.eye(len(model.centre))[0], plain)
+    # With no dither, the scatter of x gives its error without any model.
+    least_se = np.append(0, mean_with_error(series[:, :, 1:])[1]) * plain
+    return replace(state, se=np.maximum(state.se, least_se), error=np.maximum(state.error, least_se))
+
+
+def _falls_short(aim: Aim, chord: Floats) -> bool:
+    """Whether the ``chord`` from the last point hardly leads on. Feedback places a point only roughly."""
+    # Round a fold, p turns back and only x goes on.
+    return not aim.fixed_p and float(max(chord @ aim.normal, chord[1:] @ aim.normal[1:] * 2)) < aim.step / 8
 
 
 def _revive(replicas: Replicas, resting: bool) -> Steps[bool]:
@@ -196,15 +217,10 @@ def _revive(replicas: Replicas, resting: bool) -> Steps[bool]:
     return bool(np.ptp(rows[:, :, 1:], axis=0).any(axis=1).all())
 
 
-def _towards(start: Floats, goal: Floats, reach: float) -> Floats:
-    """Return ``goal``, or the place at the distance ``reach`` on the way there."""
-    return start + min(length(goal - start), reach) * unit(goal - start)
-
-
-def _is_unsettled(work: Work, series: Floats, model: LocalModel, loop: Loop, state: SteadyState) -> bool:
+def _is_unsettled(series: Floats, model: LocalModel, loop: Loop, state: SteadyState, sigma: float, ds: float) -> bool:
     """Whether the replicas were far from ``state``, or swung about more than the new gain would let them."""
-    expected = length(np.hypot(loop.noise, loop.dithered * work.knobs.sigma))
-    far = length(state.y - model.centre) > max(work.settings.ds / 4, expected)
+    expected = length(np.hypot(loop.noise, loop.dithered * sigma))
+    far = length(state.y - model.centre) > max(ds / 4, expected)
     return far or length(series.std(axis=(0, 1))) > _UNSETTLED * expected
 
 
@@ -214,13 +230,19 @@ def probe(work: Work, replicas: Replicas, most_calls: float, patient: bool = Fal
     It gives up early if there is no sign of a response; if ``patient``, not so early.
     Returns None if they were not held.
     """
-    more = max(LEAST_INTERVALS, replicas.intervals(min(least_calls(work), work.calls_left * _PROBE_SHARE))) + SETTLING
-    most = min(most_calls, _PATIENCE * least_calls(work))
+    more = (
+        max(
+            LEAST_INTERVALS,
+            replicas.intervals(min(least_calls(work.settings.components), work.calls_left * _PROBE_SHARE)),
+        )
+        + SETTLING
+    )
+    most = min(most_calls, _PATIENCE * least_calls(work.settings.components))
     while True:
         if not replicas.are_held((yield from replicas.hold("finding the response to p", more))).all():
             return None
         model, done = identify(replicas.series, work.knobs.tau), len(replicas.history)
-        yield picture(replicas.series, model, work.knobs, work.scale)
+        yield published(cross_section.of_series(replicas.series, model), work.knobs, work.scale)
         worth = most if model.responds.any() else patient * most / 1.5
         if model.information >= INFORMATION or 2 * done * len(replicas) > worth:
             return model

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
+from ..._estimation.control import MOST_WEIGHT, WEIGHT
 from ..._simulators.model import Floats
 from ..node import Memory
-from .control import MOST_STIFFNESS, STIFFNESS
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class SteeredMemory(Memory):
         `Feedback.gain`, flattened.
     holding
         Whether the point was averaged under feedback. If not, it is firmly stable and was simulated plainly.
-    stiffness
+    weight
         How much more a scaled deviation of x weighs than one of p, in the design of the gain.
     pace
         `Loop.pace` under that gain. It is infinite if x has always answered p within one interval.
@@ -39,14 +39,14 @@ class SteeredMemory(Memory):
     past
         The last intervals of the replicas, with which the next point's fit begins.
     visits
-        The measurements that were made on going back, between the points, each as a row of `Measured.table`.
+        The measurements that were made on going back, between the points, each as `row_of` gives it.
     spans
         For each special point so far, the places along the branch between which it surely lies. A place counts points.
     """
 
     gain: tuple[float, ...] = ()
     holding: bool = False
-    stiffness: float = STIFFNESS
+    weight: float = field(default=WEIGHT, metadata={"column": "stiffness"})
     pace: float = math.inf
     shortest: float = 0.0
     gripped: bool = True
@@ -59,6 +59,6 @@ class SteeredMemory(Memory):
     spans: tuple[tuple[float, float], ...] = ()
 
 
-def stiffened(memory: SteeredMemory) -> SteeredMemory:
+def tightened(memory: SteeredMemory) -> SteeredMemory:
     """Return the memory with which to try again after replicas were lost."""
-    return replace(memory, holding=True, past=None, stiffness=min(2 * memory.stiffness, MOST_STIFFNESS))
+    return replace(memory, holding=True, past=None, weight=min(2 * memory.weight, MOST_WEIGHT))

@@ -10,14 +10,15 @@ from typing import Any, ClassVar, cast
 import numpy as np
 
 from ..._estimation.geometry import ROUNDING, length, unit
+from ..._estimation.timeseries import correlation
 from ..._results.events import Fit, SpecialPoint, Steps, StopReason
-from ..._simulators.model import Floats, Model
+from ..._simulators.model import Floats, System
 from ..advice import Advice, Bands, slope_error
+from ..corrector import correct
 from ..guards import turn
 from ..interface import Advance, Method
 from ..node import Node
 from ..outcomes import Aim, Estimate, Miss
-from ..relaxing import correlation
 from ..settings import Knobs, Settings
 from ..trail import Trail
 from ..work import Work
@@ -26,9 +27,9 @@ from .excursion import Excursion
 from .failures import failure, lost
 from .hindsight import with_hindsight
 from .locating import pursue, refine
-from .measuring import CLEAR, TOL, measure
-from .memory import SteeredMemory, stiffened
-from .planning import affordable_replicas, calls_for_point, calls_for_special, special_tol
+from .measuring import CLEAR, TOL, HeldState
+from .memory import SteeredMemory, tightened
+from .planning import SPECIAL_TOL, affordable_replicas, calls_for_point, calls_for_special
 from .recovering import regain_grip, sooner
 from .start import at_last_point, start
 
@@ -56,19 +57,20 @@ class Steered(Method):
     }
 
     def begin(self, work: Work) -> Steps[None]:
-        if (affordable := affordable_replicas(work)) < work.knobs.M:
+        if (affordable := affordable_replicas(work.spending)) < work.knobs.M:
             yield from work.adjust("M", affordable, "to suit the budget")
         yield from start(work)
 
     def correct(self, work: Work, aim: Aim) -> Steps[Estimate | Miss]:
         if not aim.fixed_p and aim.step < _SLIVER * work.knobs.ds:
-            return failure(work, "limit", "the branch runs into a limit of x")
+            return failure(work.trail, "limit", "the branch runs into a limit of x")
         replicas = yield from at_last_point(work)
         if work.memory.past is None and work.nodes and not (yield from regain_grip(work, replicas)):
-            return lost(work, "replicas escaped")
-        if isinstance(found := (yield from measure(work, replicas, aim, calls_for_point(work))), Miss):
+            return lost(work.trail, work.memory, "replicas escaped")
+        problem = HeldState(work, aim, replicas, calls_for_point(work.spending))
+        if isinstance(found := (yield from correct(problem)), Miss):
             return found
-        return (yield from conclude(work, replicas, found, aim.fixed_p))
+        return (yield from conclude(work, replicas, problem.measurement, found.fit, aim.fixed_p))
 
     def next_point(self, work: Work, advance: Callable[[Method, Work], Advance]) -> Advance:
         """Find the next point, go back to any special point that it reveals, and settle labels in hindsight."""
@@ -76,17 +78,13 @@ class Steered(Method):
             return found
         node, states = found
         work.nodes, work.history, work.scale, work.origin = (*work.nodes, node), (states,), node.scale, node.y
-        excursion = Excursion(work)
-        yield from pursue(work, excursion, special_tol(work), calls_for_special(work))
+        excursion, tol = Excursion(work), float(work.tol(SPECIAL_TOL).min())
+        yield from pursue(work, excursion, tol, calls_for_special(work.spending))
         if work.settings.budget is not None and len(work.nodes) > 1 and node.point.p in work.settings.bounds:
+            # At the end of the branch, the special points share what is left of the budget.
+            tol *= work.settings.tol is not None
             for k in range(count := len(excursion.spans)):
-                yield from refine(
-                    work,
-                    excursion,
-                    k,
-                    special_tol(work) * (work.settings.tol is not None),
-                    work.calls_left / (count - k),
-                )
+                yield from refine(work, excursion, k, tol, work.calls_left / (count - k))
         return (yield from _come_back(work, excursion))
 
     def refine(self, work: Work, k: int, tol: float) -> Advance:
@@ -99,7 +97,7 @@ class Steered(Method):
     def defaults(self, given: Mapping[str, Any]) -> Mapping[str, Any]:
         return {"lifting": 0, "n_fit": 1, "M": 2, "M_min": 1, "M_max": 32, "sigma": 0.01, "ds": 0.1}
 
-    def check(self, model: Model, settings: Settings) -> None:
+    def check(self, model: System, settings: Settings) -> None:
         if model.embodies_p:
             raise ValueError(
                 f"{type(model).__name__} cannot be steered: its state embodies {model.parameter}, which therefore "
@@ -129,7 +127,7 @@ class Steered(Method):
         return float(min(max(ds * factor, shortest), longest))
 
     def shortest_step(self, trail: Trail, longest: float) -> float:
-        # Each try is stiffer than the last, which is worth a few even where noise makes a shorter step no use.
+        # Each try is tighter than the last, which is worth a few even where noise makes a shorter step no use.
         return _SHORTEST * longest
 
     def objection(self, trail: Trail, aim: Aim, estimate: Estimate, ds: float, longest: float) -> str | None:
@@ -144,9 +142,11 @@ class Steered(Method):
         return None if aim.fixed_p or onward else "the point lies behind the last"
 
     def retreat(self, work: Work, knobs: Knobs, memory: Any) -> Steps[None]:
-        yield from super().retreat(work, knobs, replace(stiffened(memory), extinctions=work.memory.extinctions))
+        yield from super().retreat(work, knobs, replace(tightened(memory), extinctions=work.memory.extinctions))
         if work.nodes:
-            yield from work.adjust("tau", knobs.tau * sooner(work, knobs.tau), "to suit stiffer feedback")
+            yield from work.adjust(
+                "tau", knobs.tau * sooner(work.nodes[-1], work.memory, knobs.tau), "to suit tighter feedback"
+            )
 
     def bands(self, settings: Settings, scale: Floats) -> Bands:
         # The default tol follows the noise, so it is no band.

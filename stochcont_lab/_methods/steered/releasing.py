@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..._estimation.control import open_loop
 from ..._estimation.local_model import identify
 from ..._estimation.significance import FALSE_ALARM
 from ..._estimation.spectrum import Spectrum
@@ -14,7 +15,6 @@ from ..._estimation.timeseries import stands_still
 from ..._results.events import Steps
 from ..._simulators.model import Floats
 from ..work import Work
-from .control import open_loop
 from .measuring import Measurement
 from .planning import calls_for_point
 from .replicas import GLIDE, SETTLING, Replicas
@@ -69,7 +69,7 @@ def dies_out(work: Work, replicas: Replicas, found: Measurement) -> Steps[bool]:
     y, spare = work.clip(found.state.y * work.scale), replicas.spare()
     near = np.any(np.minimum(y - work.low, work.high - y)[1:] < _NEAR_LIMIT * replicas.spread)
     copies, intervals = _LIFE_TEST
-    if not near or spare.shares_states(replicas) or calls_for_point(work) < copies * intervals:
+    if not near or spare.shares_states(replicas) or calls_for_point(work.spending) < copies * intervals:
         return False
     spare.select(np.arange(copies) % len(spare))
     spare.target = y

@@ -9,15 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.signal import lfilter
 
-from ..._ensembles.ensemble import Outcome, ancestors
-from ..._ensembles.jobs import BlowUp
+from ..._estimation.control import DITHER_MEMORY
 from ..._results.events import Steps
-from ..._sampling.feedback import Feedback, under_feedback
+from ..._sampling.feedback import Feedback
+from ..._sampling.sampler import BlowUp, Outcome, ancestors
 from ..._simulators.copying import offspring
 from ..._simulators.model import Floats, ModelError, States
 from ..node import Node
 from ..work import Work
-from .control import DITHER_MEMORY
 
 GLIDE = 6  # intervals in which the target moves on, since a jump would give p a violent kick
 SETTLING = 6  # intervals, or over three relaxation times, in which x catches up
@@ -159,7 +158,7 @@ class Replicas:
         return np.reshape(self._work.memory.gain or 0 * self.target, (-1, len(self.target)))
 
     def _dither(self, intervals: int) -> Floats:
-        white = self._work.ensembles.rng().standard_normal((intervals, len(self)))
+        white = self._work.sampler.rng().standard_normal((intervals, len(self)))
         white[1:] *= math.sqrt(1 - DITHER_MEMORY**2)
         smooth = np.clip(lfilter([1.0], [1, -DITHER_MEMORY], white, axis=0), -_DITHER_LIMIT, _DITHER_LIMIT)
         return self._work.knobs.sigma * self._work.scale[0] * smooth
@@ -172,16 +171,14 @@ class Replicas:
         # A law through the target itself would let the replicas slide along the branch.
         shift = np.array(work.memory.shift or 0.0) * (catch_at is None)
         law = Feedback(self.target + shift, self._gain, work.settings.bounds, halt_at, catch_at)
-        sample = yield from under_feedback(
-            work.ensembles, activity, self.states, self.history, law, offsets, self._tau, names * record
+        sample = yield from work.sampler.under_feedback(
+            activity, self.states, self.history, law, offsets, self._tau, names * record
         )
         self.states, self.history = sample.states, np.concatenate([self.history, sample.series])
         self._since_move, self.elapsed = self._since_move + intervals, self.elapsed + intervals * self._tau
         recorded = sample.recorded if record else np.full((intervals, replicas, names), np.nan)
         self.recorded = np.concatenate([self.recorded, recorded])
-        if np.isfinite(sample.series[-1]).all():
-            work.latest = self.outcome
-        else:
+        if not np.isfinite(sample.series[-1]).all():
             self._require_runaway(self.history[-intervals - 1 :], halt_at)
         return sample.series
 

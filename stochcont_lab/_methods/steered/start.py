@@ -7,20 +7,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._estimation.control import WIDEST_DITHER, open_loop
 from ..._estimation.geometry import length
 from ..._estimation.local_model import LocalModel, identify
-from ..._estimation.significance import critical_value
-from ..._estimation.timeseries import mean_with_error
+from ..._estimation.timeseries import has_moved
 from ..._results.events import Steps
 from ..._simulators.contract import knob
 from ..._simulators.model import Floats
+from ..corrector import correct
 from ..outcomes import Aim, Miss
 from ..relaxing import settle
+from ..trail import Trail
 from ..work import Work
-from .adapting import needs_feedback, redesign
-from .control import WIDEST_DITHER, open_loop
-from .measuring import TOL, least_calls, measure
-from .memory import SteeredMemory, stiffened
+from .adapting import needs_feedback, redesigned
+from .measuring import TOL, HeldState, least_calls
+from .memory import SteeredMemory, tightened
 from .replicas import Replicas
 from .timescale import find_response
 
@@ -51,13 +52,14 @@ def start(work: Work) -> Steps[None]:
         return
     waited = yield from _outlast_drift(work, replicas)
     if work.settings.scale is None:
-        work.scale = np.append(work.scale[0], _x_scale(work, model))
+        work.scale = np.append(work.scale[0], _x_scale(work.trail, model))
     yield from work.adjust("sigma", min(work.knobs.sigma, WIDEST_DITHER), "to keep the response linear")
     if not replicas.follow_knobs():
         work.history = work.history if waited else (replicas.states,)
         work.remember(past=None if waited else replicas.past)
         model = identify(replicas.series, work.knobs.tau)
-        work.remember(holding=needs_feedback(work, model, redesign(work, model)))
+        work.memory, loop = redesigned(work.memory, model, work.trail, work.knobs.sigma)
+        work.remember(holding=needs_feedback(work.trail, model, loop))
     if not np.isnan(wanted).any():
         yield from _walk(work, wanted)
 
@@ -72,10 +74,10 @@ def _outlast_drift(work: Work, replicas: Replicas) -> Steps[bool]:
     states, interval = spare.states, 2 * tau
     for waits in range(_MOST_WAITS):
         outcome = yield from work.go_on("looking for a slow drift", p, states, [interval] * _LOOK)
-        (x, se), states = mean_with_error(outcome.x[_LOOK // 2 :]), outcome.states
-        # The start was averaged in the same way, so it has much the same error.
-        moved = np.abs(x - work.origin[1:]) > critical_value(len(x), _LOOK) * math.sqrt(2) * se + TOL * work.scale[1:]
-        if not moved.any():
+        late, states = outcome.x[_LOOK // 2 :], outcome.states
+        x = late.mean(axis=(0, 1))
+        # The start was averaged in the same way, so it had much the same scatter.
+        if not has_moved(late - x + work.origin[1:], late, TOL * work.scale[1:]).any():
             break
         work.origin, interval = np.append(p, x), knob(work.model, "tau", max(elapsed * 2**waits / _LOOK, tau))
     if waits:
@@ -83,12 +85,12 @@ def _outlast_drift(work: Work, replicas: Replicas) -> Steps[bool]:
     return waits > 0
 
 
-def _x_scale(work: Work, model: LocalModel) -> Floats:
+def _x_scale(trail: Trail, model: LocalModel) -> Floats:
     """Guess the range of each component of x from its noise, and from its change across the bounds at this slope."""
-    x, scale, loop = work.origin[1:], work.scale[1:], open_loop(model)
+    x, scale, loop = trail.origin[1:], trail.scale[1:], open_loop(model)
     slope = np.abs(loop.response[:, 1:].sum(axis=0)) * model.responds * scale
     guess = np.maximum(_SLOPES * slope, _RESOLVED * loop.noise[1:] * scale)
-    guess = np.maximum(np.minimum(guess, (work.high - work.low)[1:]), 1e-9 * np.abs(x))
+    guess = np.maximum(np.minimum(guess, (trail.high - trail.low)[1:]), 1e-9 * np.abs(x))
     return np.where(guess > 1e-9 * scale, guess, scale)
 
 
@@ -102,17 +104,17 @@ def _walk(work: Work, wanted: Floats) -> Steps[None]:
             replace(work.memory, holding=True),
         )
         work.memory = memory
-        found = yield from measure(work, replicas, aim, 2 * least_calls(work))
+        found = yield from correct(HeldState(work, aim, replicas, 2 * least_calls(work.settings.components)))
         if isinstance(found, Miss):
-            work.memory, step = stiffened(memory), step / 2
+            work.memory, step = tightened(memory), step / 2
             if aim.tangent is None or step < work.settings.ds / 8:
                 break
             tangent = aim.tangent
         else:
-            work.history, work.origin, tangent = (replicas.states,), found.state.y * work.scale, found.model.tangent
+            work.history, work.origin, tangent = (replicas.states,), found.y, found.tangent / work.scale
             gap = ((wanted - work.origin) / work.scale)[1:]
             tangent = tangent * math.copysign(1, tangent[1:] @ gap if aim.tangent is None else tangent @ aim.tangent)
-            unsure = found.model.tangent_se * length(gap) * (aim.tangent is None)
+            unsure = found.tangent_se * length(gap) * (aim.tangent is None)
             distance = length((wanted - work.origin)[1:] / first_scale)
             if distance >= nearest or tangent[1:] @ gap < step / 2 * length(tangent[1:]) ** 2 + unsure:
                 break

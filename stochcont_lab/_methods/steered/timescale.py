@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..._estimation.control import INFORMATION, WIDEST_DITHER, is_informative, open_loop, wanted_tau
 from ..._estimation.local_model import LocalModel
 from ..._estimation.timeseries import repeats, stands_still
 from ..._results.events import Steps
 from ..._simulators.model import Floats
 from ..work import Work
-from .control import INFORMATION, WIDEST_DITHER, is_informative, open_loop, wanted_tau
 from .measuring import probe
 from .planning import calls_for_point
 from .replicas import Replicas
@@ -43,7 +43,7 @@ def find_response(work: Work, replicas: Replicas, widest: float) -> Steps[tuple[
         replicas.target = np.append(p, work.origin[1:])
         # More calls cost more than a wider dither, until that is so wide that it might tip the state.
         wide = sigma >= min(widest, WIDEST_DITHER)
-        model = yield from probe(work, replicas, calls_for_point(work) if wide else 0, patient=sigma >= widest)
+        model = yield from probe(work, replicas, calls_for_point(work.spending) if wide else 0, patient=sigma >= widest)
         x = replicas.history[:, :, 1:]
         if sigma <= narrowest:
             spread = np.where(np.ptp(x, axis=(0, 1)) > 0, x.std(axis=(0, 1)), np.inf)

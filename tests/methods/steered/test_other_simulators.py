@@ -137,12 +137,12 @@ def test_refine_refuses_what_it_cannot_do():
 def test_a_label_that_plain_simulation_belies_is_contradicted(start, multiplier, monkeypatch):
     """The fit is made to say the opposite of the truth, as slow hidden structure might."""
 
-    def misled(work, replicas, found, fixed_p):
+    def misled(work, replicas, found, *rest):
         true = found.model.spectrum
         vars(found.model)["spectrum"] = Spectrum(
             np.array([multiplier, 0]), np.full(2, 0.01), 0 * true.angle, true.modes, true.tau
         )
-        return concluding.conclude(work, replicas, replace(found, plain=False), fixed_p)
+        return concluding.conclude(work, replicas, replace(found, plain=False), *rest)
 
     honest = steer(microscopic.cusp(), start, max_points=1, tau=0.5, adapt=("sigma",)).branch[0]
     monkeypatch.setattr("stochcont_lab._methods.steered.method.conclude", misled)

@@ -8,22 +8,23 @@ from functools import partial
 
 import numpy as np
 
+from ..._estimation.curve_points import SIDE, CurveRoot, cloud_terms, with_small_quartic
 from ..._estimation.geometry import ROUNDING, length
+from ..._estimation.jacobian import Jacobian
+from ..._estimation.newton import TestFunction, flipping, pair, rotating, singular
+from ..._estimation.significance import hard_threshold
 from ..._estimation.spectrum import Spectrum
+from ..._estimation.surface import Surface, fit_surface
 from ..._results.events import Steps
+from ..._sampling.designs import latin_hypercube, three_levels
 from ..._simulators.model import Floats
-from ..outcomes import Miss
-from ..settled.surface import Jacobian
+from ..outcomes import Aim, Miss
 from ..work import Work
 from . import widths
-from .corrector import Gauge, without
-from .members import at
-from .roots import Root, Test, flipping, pair, rotating, singular
-from .sheet import SIDE, Sheet, cloud_terms
+from .family import member_work
+from .problem import Bifurcation, without
 
 _BURN_IN = 1, 6  # clouds in which a structure is only handed on: after a step, and after a jump
-_SHIFT_DOUBT = 0.3  # of the correction for noise, which knows only the critical modes
-_UNEQUAL = 2.5  # standard errors between the halves of τ, from which the gap counts as an error
 _WIDENING = 1.25  # of σ from one point to the next
 _SAME_MODES = 0.35  # radians, over the slack, by which the cloud may point past the critical modes
 _LEAST_TURN = 0.05  # radians over τ, below which a pair of multipliers is as good as real
@@ -38,13 +39,13 @@ def terms_for(kind: str, components: int) -> int:
     return len(cloud_terms(SIDE + components, critical_count(kind)))
 
 
-class Clouds(Gauge):
+class Clouds(Bifurcation):
     """Each replica is lifted at a place of its own and evolved once. `spent` counts them."""
 
     fine = 5e-4
 
-    def __init__(self, work: Work, jumped: bool) -> None:
-        super().__init__(work)
+    def __init__(self, work: Work, aim: Aim, jumped: bool) -> None:
+        super().__init__(work, aim)
         self._kind, self._count = self.family.source.kind, critical_count(self.family.source.kind)
         # A fold is told by the value of G, and the others by its slope, for which the run took more replicas too.
         self.coarse = 2e-3 if self._kind == "fold" else 1e-3
@@ -58,12 +59,12 @@ class Clouds(Gauge):
         return len(self.z)
 
     @property
-    def test(self) -> Test:
+    def test(self) -> TestFunction:
         if self._kind == "hopf":
             return partial(rotating, self._angle)
         return singular if self._kind == "fold" else flipping
 
-    def start(self, centre: Floats) -> Steps[Sheet | Miss]:
+    def start(self, centre: Floats) -> Steps[Surface | Miss]:
         work, size = self.work, len(centre)
         self._tau, self._angle = work.knobs.tau, work.memory.frequency * work.knobs.tau
         self._basis = widths.completed(np.reshape(work.memory.modes, (self._count, -1)))
@@ -82,15 +83,15 @@ class Clouds(Gauge):
         if self.family.source.heal:
             self._centre = np.append(centre[:SIDE], self.z.mean(axis=0)[SIDE:])
         self._kick = self._kick + self._centre - centre
-        return self._sheet()
+        return self._fitted()
 
-    def extend(self, total: float) -> Steps[Sheet | Miss]:
+    def add(self, total: float) -> Steps[Surface | Miss]:
         parts: list[tuple[Floats, ...]] = [(self.z, self._halfway, self.values)]
         while (left := total - sum(len(part[0]) for part in parts)) > 0:
             n = self.work.settings.n_fit * self.work.allowed("M", left / self.work.settings.n_fit)
             parts.append((yield from self._cloud(n)))
         self.z, self._halfway, self.values = map(np.concatenate, zip(*parts, strict=True))
-        return self._sheet()
+        return self._fitted()
 
     def _cloud(self, n: int) -> Steps[tuple[Floats, ...]]:
         """Return where ``n`` replicas were after healing, and their x halfway through τ and at its end."""
@@ -98,65 +99,64 @@ class Clouds(Gauge):
         heal = self.family.source.heal * self._tau
         heal, early = (math.ceil(heal), self._tau // 2) if work.model.integer_tau else (heal, self._tau / 2)
         self._halved = bool(heal) and 2 * early == self._tau
-        legs = [heal, early, early] if self._halved else [heal, self._tau]
-        middle, rng, parts = self._centre - self._kick, work.ensembles.rng(), []
+        times = [heal, early, early] if self._halved else [heal, self._tau]
+        middle, rng, parts = self._centre - self._kick, work.sampler.rng(), []
         p_range = np.clip(middle[1] + np.array([-1, 1]) * half[1], *np.divide(self.family.p_bounds, scale[1]))
-        levels = widths.levels(middle[0], half[0], np.divide(work.settings.bounds, scale[0]))
+        levels = three_levels(middle[0], half[0], np.divide(work.settings.bounds, scale[0]))
         for q, count in zip(levels, (n // 4, n // 4, n - 2 * (n // 4)), strict=True):
-            local = rng.permuted(np.tile(np.linspace(-1, 1, count), (len(middle), 1)), axis=1).T
+            local = latin_hypercube(-np.ones(len(middle)), np.ones(len(middle)), count, rng)
             z = middle + local @ self._frame.T
             z[:, 0], z[:, 1] = q, np.interp(local[:, 1], [-1, 1], p_range)
-            member = at(work, np.append(q, middle[1:]) * scale)
+            member = member_work(work, np.append(q, middle[1:]) * scale)
             member.history = self._history
-            outcome = yield from member.lift("measuring a cloud", z[:, 1:] * scale[1:], legs)
+            outcome = yield from member.lift("measuring a cloud", z[:, 1:] * scale[1:], times)
             x = outcome.x / scale[SIDE:]
             parts.append((np.column_stack([z[:, :SIDE], x[0]]), x[1], x[-1]))
         self.states, self.x = outcome.states, outcome.x[-1]
         self._history = (self.states, *self._history)[: work.settings.lifting]
         return tuple(map(np.concatenate, zip(*parts, strict=True)))
 
-    def _sheet(self) -> Sheet:
+    def _fitted(self) -> Surface:
         """Fit F, and take out what noise adds where F is curved: a quarter of the curvature times the variance."""
         size, wide = len(self._centre), slice(SIDE, SIDE + self._count)
         terms, outputs = cloud_terms(size, self._count), np.eye(size)[SIDE:]
-        sheet = Sheet.fit(terms, self._centre, self._frame, outputs, self.z, self.values)
-        variance, derivatives = (
-            sheet.inverse[wide, SIDE:] @ sheet.noise @ sheet.inverse[wide, SIDE:].T,
-            sheet.derivatives,
-        )
-        smearing = np.sum(np.tensordot(variance, derivatives[wide], 1) @ derivatives[wide], axis=0) / 4
+        surface = fit_surface(terms, self._centre, self._frame, outputs, self.z, self.values)[0]
+        variance = surface.inverse[wide, SIDE:] @ surface.noise @ surface.inverse[wide, SIDE:].T
         # Within a single step of a map, replicas have no time to spread.
         within = 1 - self.work.model.integer_tau / self._tau
-        self._bent, self._noise = widths.bent(sheet, self._count), widths.noise(sheet, self._count)
-        sheet = sheet.tamed(sheet.inverse[SIDE, SIDE:]) if self._kind == "fold" else sheet
-        sheet = sheet.mapped(np.eye(len(terms)) - within * smearing, _SHIFT_DOUBT)
-        doubts = (widths.tilt(sheet, self._count, self._bent), *([self._unhealed(sheet)] if self._halved else []))
-        return replace(sheet, doubts=sheet.doubts + doubts)
+        self._nonlinearity, self._noise = (
+            widths.relative_width(surface, self._count),
+            widths.noise(surface, self._count),
+        )
+        surface = with_small_quartic(surface, surface.inverse[SIDE, SIDE:]) if self._kind == "fold" else surface
+        surface = surface.deconvolved(wide, within * variance / 2)
+        biases = (
+            widths.tilt(surface, self._count, self._nonlinearity),
+            *([self._unhealed(surface)] if self._halved else []),
+        )
+        return replace(surface, biases=surface.biases + biases)
 
-    def _unhealed(self, sheet: Sheet) -> Floats:
+    def _unhealed(self, surface: Surface) -> Floats:
         """Return what is left of the lifting, as a change of the coefficients: G differs between the halves of τ."""
         later = np.column_stack([self.z[:, :SIDE], self._halfway])
         first, second = (
-            Sheet.fit(sheet.terms, sheet.centre, sheet.frame, sheet.outputs, z, x)
+            fit_surface(surface.terms, surface.centre, surface.frame, surface.outputs, z, x)[0]
             for z, x in ((self.z, self._halfway), (later, self.values))
         )
-        gap, change = first.coefficients[0] - second.coefficients[0], np.zeros_like(sheet.coefficients)
-        variance = sum(half.design[0, 0] * np.diag(half.noise) for half in (first, second))
-        change[0] = gap * (gap**2 > _UNEQUAL**2 * variance)
+        gap, change = first.coefficients[0] - second.coefficients[0], np.zeros_like(surface.coefficients)
+        change[0] = hard_threshold(gap, np.hypot(*(half.se(np.eye(len(change))[0]) for half in (first, second))))
         return change
 
-    def _jacobian(self, sheet: Sheet, root: Root) -> Jacobian:
-        z = root.z if root.found else sheet.centre
-        slopes = sheet.weights(z)[1][1:]
-        return Jacobian(sheet.jacobian(z)[:, 1:], sheet.noise, slopes @ sheet.design @ slopes.T, self._tau)
+    def _jacobian(self, surface: Surface, root: CurveRoot) -> Jacobian:
+        return surface.jacobian(root.z if root.found else surface.centre, self._tau)
 
     def _critical(self, mu: np.ndarray) -> list[int]:
         if self._kind == "hopf":
             return pair(mu, self._angle)
         return [int(np.argmin(np.abs(mu - (1 if self._kind == "fold" else -1))))]
 
-    def judge(self, sheet: Sheet, root: Root) -> Spectrum | Miss:
-        spectrum = self._jacobian(sheet, root).spectrum
+    def judge(self, surface: Surface, root: CurveRoot) -> Spectrum | Miss:
+        spectrum = self._jacobian(surface, root).spectrum
         mu = spectrum.modulus * np.exp(1j * spectrum.angle)
         critical = self._critical(mu)[:1]
         if self._kind == "hopf":
@@ -170,12 +170,12 @@ class Clouds(Gauge):
                 )
         return without(spectrum, critical)
 
-    def flaw(self, sheet: Sheet) -> bool:
-        return self._bent > widths.BROKEN
+    def flaw(self, surface: Surface) -> bool:
+        return self._nonlinearity > widths.BROKEN
 
-    def retune(self, sheet: Sheet, root: Root, slack: float) -> Steps[bool]:
+    def retune(self, surface: Surface, root: CurveRoot, slack: float) -> Steps[bool]:
         work, memory, sigma, count = self.work, self.work.memory, self.work.knobs.sigma, self._count
-        jacobian = self._jacobian(sheet, root)
+        jacobian = self._jacobian(surface, root)
         mu, vectors = np.linalg.eig(jacobian.of_map)
         critical = self._critical(mu)
         modes, angle = widths.spanning(vectors[:, critical]), float(np.abs(np.angle(mu[critical])).min())
@@ -186,24 +186,24 @@ class Clouds(Gauge):
         def off(ratio: float) -> bool:
             return not 1 / slack < ratio < slack
 
-        wanted = widths.wanted_sigma(sigma, self._bent, self._noise / math.sqrt(max(self.spent, self.cheap)))
+        wanted = widths.wanted_sigma(sigma, self._nonlinearity, self._noise / math.sqrt(max(self.spent, self.cheap)))
         self._narrowed |= wanted * slack < sigma
         if work.nodes or self._narrowed:  # a few replicas may not show a curvature that was seen before
             wanted = min(wanted, _WIDENING * sigma)
         if off(wanted / sigma):
             changed |= yield from work.adjust("sigma", wanted, "to balance noise against the curvature of G")
-        sides = widths.wanted_sides(sheet, count, work.knobs.sigma / sigma, work.settings.ds)
+        sides = widths.wanted_sides(surface, count, work.knobs.sigma / sigma, work.settings.ds)
         if work.nodes:
             sides = tuple(np.minimum(sides, _WIDENING * np.array(memory.sides)).tolist())
         if any(off(new / old) for new, old in zip(sides, memory.sides, strict=True)):
             work.remember(sides=sides)
             changed = True
         if self._kind != "period doubling":
-            push = length(np.linalg.svd(jacobian.matrix[:, 1:])[0][:, -1] @ sheet.jacobian(sheet.centre)[:, :SIDE])
+            push = length(np.linalg.svd(jacobian.matrix[:, 1:])[0][:, -1] @ surface.slope(surface.centre)[:, :SIDE])
             pace = angle if self._kind == "hopf" else push
             # Hidden variables need the run's τ to heal in, unless a rotation would be lost in it.
             healing = self.family.source.heal and (self._kind == "fold" or angle < math.pi / 2)
-            tau, reason = widths.wanted_tau(self._tau, max(pace, ROUNDING), self._noise * self._bent)
+            tau, reason = widths.wanted_tau(self._tau, max(pace, ROUNDING), self._noise * self._nonlinearity)
             first = next((node.point.tau for node in work.nodes if not node.point.index), 0.0)
             tau = min(max(tau, self._tau * bool(healing)), widths.MOST_SLOWING * first or self._tau)
             if off(tau / self._tau):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import cast
 
 from ..node import Memory, Node
@@ -31,7 +31,7 @@ class CurveMemory(Memory):
     width, shape
         Under feedback: how far the outermost replicas are held from the fold, and the coefficients of the square and
         the cube of that distance in p.
-    gain, spread, stiffness
+    gain, spread, weight
         Under feedback, as for a steered branch.
     escaped
         Whether the last measurement lost replicas.
@@ -52,7 +52,7 @@ class CurveMemory(Memory):
     shape: tuple[float, ...] = ()
     gain: tuple[float, ...] = ()
     spread: tuple[float, ...] = ()
-    stiffness: float = 1.0
+    weight: float = field(default=1.0, metadata={"column": "stiffness"})
     escaped: bool = False
 
 

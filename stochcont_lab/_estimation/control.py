@@ -10,23 +10,23 @@ import numpy as np
 from scipy.linalg import solve_discrete_are
 from scipy.signal import lfilter
 
-from ..._estimation.armax import with_roots_within
-from ..._estimation.geometry import ROUNDING, length, unit
-from ..._estimation.local_model import LocalModel
-from ..._estimation.significance import critical_value
-from ..._simulators.model import Floats
+from .._support.arrays import Floats
+from .armax import with_roots_within
+from .geometry import ROUNDING, length, unit
+from .local_model import LocalModel
+from .significance import SIGNIFICANT
 
 PACE = 0.8  # relaxation times in an interval: successive intervals tell something new, and p keeps up
 DITHER_MEMORY = 0.5  # the correlation of successive values of the dither, which puts its power where x can follow
 WIDEST_DITHER = 0.08  # of the bounds; over more, the response to p is no longer linear
-STIFFNESS = 2.0  # the feedback still holds if the scaled slope dp/dx of the branch changes by this much within a step
-MOST_STIFFNESS = 16.0  # beyond it, p is all noise
+WEIGHT = 2.0  # the feedback still holds if the scaled slope dp/dx of the branch changes by this much within a step
+MOST_WEIGHT = 16.0  # beyond it, p is all noise
 INFORMATION = 64.0  # the χ² that is wanted, with which the effect of p is known to an eighth
 _LEAST_INFORMATION = 25.0  # with which it is known to a fifth
 _MOST_GROWTH, _MOST_TURN = 0.4, 0.9  # of a mode within an interval: ln |μ|, and radians
 _LASTING = 0.45  # |μ| from which a mode outlives a few intervals
 _OBSERVER = 0.5  # the slowest pole of the state estimate; the best for noisy readings is too slow to follow a branch
-_DEADBEAT = 1.5  # stiffness times the effect of p in one interval: more would hold x no better, and let p wander
+_DEADBEAT = 1.5  # weight times the effect of p in one interval: more would hold x no better, and let p wander
 _NEGLIGIBLE = 0.03  # the weight at which the filter's memory is cut off
 _LARGEST_STATE = 48  # of the design, so that many observables get fewer lags
 _HORIZON = 100  # intervals of a predicted response
@@ -119,15 +119,15 @@ def open_loop(model: LocalModel) -> Loop:
     return _loop(model, A, B, np.zeros((len(A) // len(model.centre), len(model.centre))))
 
 
-def regulator(model: LocalModel, stiffness: float) -> Loop | None:
-    """Return the linear-quadratic regulator, which keeps p² + (stiffness · x)² least; or None if no gain holds.
+def regulator(model: LocalModel, weight: float) -> Loop | None:
+    """Return the linear-quadratic regulator, which keeps p² + (weight · x)² least; or None if no gain holds.
 
     It draws x to the branch about as fast as G grows across it, whether the branch is stable, folding or unstable.
     """
     (A, B), width = _state_space(model), len(model.centre)
     weights = np.zeros(len(A))
     # Trying to hold a component that p does not move would only feed its noise into p.
-    weights[1:width] = min(stiffness, _DEADBEAT / (np.abs(model.inputs).max() + ROUNDING)) ** 2 * (
+    weights[1:width] = min(weight, _DEADBEAT / (np.abs(model.inputs).max() + ROUNDING)) ** 2 * (
         model.responds | ~model.responds.any()
     )
     try:
@@ -137,12 +137,12 @@ def regulator(model: LocalModel, stiffness: float) -> Loop | None:
     return _loop(model, A, B, (B.T @ cost @ A / (1 + B.T @ cost @ B)).reshape(-1, width))
 
 
-def brisk_regulator(model: LocalModel, stiffness: float) -> Loop | None:
-    """Return the `regulator`, made stiffer if it is slow and a mode that turns fast forbids a longer interval."""
-    if (loop := regulator(model, stiffness)) is None:
+def brisk_regulator(model: LocalModel, weight: float) -> Loop | None:
+    """Return the `regulator`, made tighter if it is slow and a mode that turns fast forbids a longer interval."""
+    if (loop := regulator(model, weight)) is None:
         return None
     lacking = PACE / 2 / max(loop.pace * wanted_tau(model, loop)[0] / model.tau, ROUNDING)
-    return loop if lacking <= 1 else regulator(model, min(lacking * stiffness, MOST_STIFFNESS))
+    return loop if lacking <= 1 else regulator(model, min(lacking * weight, MOST_WEIGHT))
 
 
 def wanted_tau(model: LocalModel, loop: Loop) -> tuple[float, str]:
@@ -151,7 +151,7 @@ def wanted_tau(model: LocalModel, loop: Loop) -> tuple[float, str]:
     Where the response to p shows no time scale, there is no reason to change it.
     """
     spectrum, options = model.spectrum, [(PACE / loop.pace or 1.0, "to suit the response to p")]
-    lasting = spectrum.modulus > np.maximum(_LASTING, critical_value() * spectrum.se)
+    lasting = spectrum.modulus > np.maximum(_LASTING, SIGNIFICANT * spectrum.se)
     if (growth := math.log(spectrum.modulus[lasting].max(initial=1))) > 0:
         options.append((_MOST_GROWTH / growth, "a mode grows fast"))
     if turn := spectrum.angle[0] * lasting[0]:
@@ -160,9 +160,9 @@ def wanted_tau(model: LocalModel, loop: Loop) -> tuple[float, str]:
     return model.tau * factor, reason
 
 
-def widest_dither(stiffness: float) -> float:
-    """Return the most that σ may be. Stiff feedback undoes much of the dither, so it can take more."""
-    return WIDEST_DITHER * min(math.sqrt(stiffness / STIFFNESS), 2)
+def widest_dither(weight: float) -> float:
+    """Return the most that σ may be. Tight feedback undoes much of the dither, so it can take more."""
+    return WIDEST_DITHER * min(math.sqrt(weight / WEIGHT), 2)
 
 
 def wanted_sigma(loop: Loop, step: float, longest: float, widest: float = WIDEST_DITHER) -> float:

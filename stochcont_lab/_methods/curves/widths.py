@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from ..._estimation.curve_points import SIDE
 from ..._estimation.geometry import ROUNDING, length
-from ..._estimation.spectrum import SIGNIFICANT
+from ..._estimation.significance import soft_threshold
+from ..._estimation.surface import Surface
 from ..._simulators.model import Floats
-from .sheet import SIDE, Sheet
 
-BROKEN = 0.9  # a `bent` at which the polynomial's terms no longer fall off
+BROKEN = 0.9  # a `relative_width` at which the polynomial's terms no longer fall off
 MOST_SLOWING = 8  # of the first point's τ, which would grow without end where a Hopf point's frequency vanishes
-_MOST_BENT = 0.45  # is aimed at however strong the noise is
+_MOST_NONLINEARITY = 0.45  # is aimed at however strong the noise is
 _BALANCE = 2.0  # bent⁴ over the relative error of the mean of G, at which the bias of a slope is a tenth of its error
 _FIFTH = 0.36  # times bent⁴ is how far terms of fifth order tilt a slope
 _SIGMAS = 2e-3, 0.25  # a narrower cloud would not hold a prediction, and a wider one is no longer at one place
@@ -25,13 +26,6 @@ _ROUNDEST = 0.03  # the least ratio of the axes of a rotation's ellipse, which c
 _PACE = 1.2  # radians of rotation over τ; or at a fold, the scaled response of x to p
 _SPREAD = 0.06  # of one replica, against the distance over which G bends; more would shift the point
 _TAU_GROWTH = 1.5  # from one point to the next
-
-
-def levels(q: float, half: float, bounds: Floats) -> tuple[float, float, float]:
-    """Return three values within the ``bounds`` that are ``half`` apart. The last is ``q``."""
-    if q - half < bounds[0]:
-        return q + 2 * half, q + half, q
-    return (q - 2 * half, q - half, q) if q + half > bounds[1] else (q - half, q + half, q)
 
 
 def spanning(vectors: Any) -> Floats:
@@ -52,53 +46,53 @@ def mismatch(old: Floats, new: Floats) -> float:
     return float(np.linalg.norm(old.T @ old - new.T @ new, 2))
 
 
-def _local(sheet: Sheet, count: int) -> tuple[Floats, Floats]:
+def _local(surface: Surface, count: int) -> tuple[Floats, Floats]:
     """Return the coefficients, with F in half-widths along the critical modes; and their standard errors."""
-    to_local = sheet.inverse[SIDE : SIDE + count, SIDE:]
-    variances = np.outer(np.diag(sheet.design), np.diag(to_local @ sheet.noise @ to_local.T))
-    return sheet.coefficients @ to_local.T, np.sqrt(np.abs(variances))
+    to_local = surface.inverse[SIDE : SIDE + count, SIDE:]
+    variances = np.outer(np.diag(surface.design), np.diag(to_local @ surface.noise @ to_local.T))
+    return surface.coefficients @ to_local.T, np.sqrt(np.abs(variances))
 
 
-def _sizes(sheet: Sheet, count: int) -> dict[tuple[int, ...], float]:
+def _sizes(surface: Surface, count: int) -> dict[tuple[int, ...], float]:
     """Return the size of each term, less what noise could explain."""
-    coefficients, se = _local(sheet, count)
-    sizes = np.maximum(np.abs(coefficients) - SIGNIFICANT * se, 0).max(axis=1)
-    return dict(zip(sheet.terms, sizes.tolist(), strict=True))
+    coefficients, se = _local(surface, count)
+    sizes = soft_threshold(coefficients, se).max(axis=1)
+    return dict(zip(surface.terms, sizes.tolist(), strict=True))
 
 
-def bent(sheet: Sheet, count: int) -> float:
+def relative_width(surface: Surface, count: int) -> float:
     """Return the cloud's half-width over the distance in which F bends, along the ``count`` critical modes."""
     wide = set(range(SIDE, SIDE + count))
-    sizes = _sizes(sheet, count).items()
+    sizes = _sizes(surface, count).items()
     return max(size ** (1 / (len(term) - 1)) for term, size in sizes if len(term) > 1 and wide.issuperset(term))
 
 
-def noise(sheet: Sheet, count: int) -> float:
+def noise(surface: Surface, count: int) -> float:
     """Return the scatter of one replica along the critical modes, over the cloud's half-width."""
-    to_local = sheet.inverse[SIDE : SIDE + count, SIDE:]
-    return math.sqrt(abs(np.trace(to_local @ sheet.noise @ to_local.T)) / count)
+    to_local = surface.inverse[SIDE : SIDE + count, SIDE:]
+    return math.sqrt(abs(np.trace(to_local @ surface.noise @ to_local.T)) / count)
 
 
-def tilt(sheet: Sheet, count: int, how_bent: float) -> Floats:
+def tilt(surface: Surface, count: int, nonlinearity: float) -> Floats:
     """Return the change of the coefficients by which terms beyond the polynomial may have moved the multipliers."""
-    change = np.zeros_like(sheet.coefficients)
+    change = np.zeros_like(surface.coefficients)
     for j in range(SIDE, SIDE + count):
-        row = sheet.terms.index((j,))
-        change[row] = _FIFTH * how_bent**4 * sheet.coefficients[row]
+        row = surface.terms.index((j,))
+        change[row] = _FIFTH * nonlinearity**4 * surface.coefficients[row]
     return change
 
 
-def wanted_sigma(sigma: float, how_bent: float, error: float) -> float:
+def wanted_sigma(sigma: float, nonlinearity: float, error: float) -> float:
     """Balance the bias of a slope, which grows as σ⁴, against the relative ``error`` of the mean of G."""
-    how_bent = max(how_bent, ROUNDING)
-    factor = min((_BALANCE * error / how_bent**4) ** 0.2, _MOST_BENT / how_bent)
+    nonlinearity = max(nonlinearity, ROUNDING)
+    factor = min((_BALANCE * error / nonlinearity**4) ** 0.2, _MOST_NONLINEARITY / nonlinearity)
     return float(np.clip(sigma * np.clip(factor, *_SIGMA_FACTORS), *_SIGMAS))
 
 
-def wanted_sides(sheet: Sheet, count: int, widening: float, ds: float) -> tuple[float, ...]:
+def wanted_sides(surface: Surface, count: int, widening: float, ds: float) -> tuple[float, ...]:
     """Return the half-widths in q, p and the other directions of x, after σ has grown by ``widening``."""
-    sizes, wide, size = _sizes(sheet, count), range(SIDE, SIDE + count), len(sheet.centre)
-    sigma = length(sheet.frame[:, SIDE]) * widening
+    sizes, wide, size = _sizes(surface, count), range(SIDE, SIDE + count), len(surface.centre)
+    sigma = length(surface.frame[:, SIDE]) * widening
     sides: list[float] = []
     for axes, most in (([0], min(ds / 2, sigma)), ([1], min(ds, sigma)), (range(SIDE + count, size), sigma / 2)):
         if not axes:
@@ -106,7 +100,7 @@ def wanted_sides(sheet: Sheet, count: int, widening: float, ds: float) -> tuple[
         push = max(sizes[(j,)] for j in axes) / (_PUSH * widening)
         coupling = max(sizes[(min(j, k), max(j, k))] for j in axes for k in wide) / _COUPLING
         factor = 1 / max(push, coupling, 1 / (_SIGMA_FACTORS[1] * widening))
-        sides.append(float(np.clip(length(sheet.frame[:, axes[0]]) * factor, _LEAST_SIDE, most)))
+        sides.append(float(np.clip(length(surface.frame[:, axes[0]]) * factor, _LEAST_SIDE, most)))
     return tuple(sides)
 
 

@@ -19,12 +19,12 @@ from .._simulators.wrappers import is_whole
 Map = Callable[[Any], Any]
 
 
-class TwinEnsembles(Ensembles):
-    """Runs each replica at both whole numbers next to its p, and interpolates x. The states are the nearer twin's.
+class InterpolatedEnsembles(Ensembles):
+    """Runs each replica at both whole numbers next to its p, and interpolates x. The states are those of the nearer.
 
-    A twin keeps its p from one lifting to the next. Rounding each replica at random
+    Each of the two keeps its p from one lifting to the next. Rounding each replica at random
     would cost half as much, but a method would take the lasting differences for a slow mode. ``outward`` and
-    ``inward`` map the method's p to the model's and back. Further options are ignored: twins stay in step, so a
+    ``inward`` map the method's p to the model's and back. Further options are ignored: the two stay in step, so a
     replica that blows up is never left out.
     """
 
@@ -39,7 +39,7 @@ class TwinEnsembles(Ensembles):
     ) -> None:
         super().__init__(dispatcher, key, shape, meter)
         self._outward, self._inward = outward, inward
-        self._twins: tuple[States, States] | None = None
+        self._pair: tuple[States, States] | None = None
 
     def from_lifting(
         self, activity: str, y: Floats, history: Sequence[States] | None, legs: Sequence[float], *_: Any, **__: Any
@@ -57,11 +57,9 @@ class TwinEnsembles(Ensembles):
         near, far, weight = self._neighbours(p)
         if not (weight and any(legs)):
             return (yield from super().from_states(activity, near, states, legs))
-        twins = (
-            self._twins[1] if self._twins and self._twins[0] is states else offspring(states, np.arange(len(states)))
-        )
+        others = self._pair[1] if self._pair and self._pair[0] is states else offspring(states, np.arange(len(states)))
         first = yield from super().from_states(activity, near, states, legs)
-        return self._between(first, (yield from super().from_states(activity, far, twins, legs)), weight)
+        return self._between(first, (yield from super().from_states(activity, far, others, legs)), weight)
 
     def _neighbours(self, inner: Any) -> tuple[Any, Any, Any]:
         """Return the nearer and the further whole number, and the weight of the further."""
@@ -71,5 +69,5 @@ class TwinEnsembles(Ensembles):
         return self._inward(near), self._inward(near + np.sign(gap)), np.abs(gap)
 
     def _between(self, near: Outcome, far: Outcome, weight: Any) -> Outcome:
-        self._twins = near.states, far.states
+        self._pair = near.states, far.states
         return replace(near, x=near.x + weight * (far.x - near.x))

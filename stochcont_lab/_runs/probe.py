@@ -1,45 +1,22 @@
-"""The paper's cloud of G̃ along a line, and its linear fit (section II C 1)."""
+"""One of the paper's clouds of G̃ along a line, with its linear fit (section II C 1)."""
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
 
 from .._ensembles.dispatch import Dispatcher
 from .._ensembles.ensemble import Ensembles, key_of
+from .._estimation.cross_section import fit_line
+from .._methods.fits import make_fit
+from .._methods.settings import Knobs
 from .._results.events import Fit, result_of
+from .._sampling.designs import nodes_on_line
 from .._simulators.contract import checked_point, flat, knob, require_model, require_room, require_whole_p, x_limits
-from .._simulators.model import Floats, Model
+from .._simulators.model import Model
 from .._simulators.wrappers import unwrapped
 from .._support.limits import whole
-from .settings import Knobs
-
-
-def fit_line(u: Floats, g: Floats) -> tuple[float, float, float]:
-    """Return θ, the root and Δ of the least-squares line. Root and Δ are infinite if it is flat."""
-    du, dg = u - u.mean(), g - g.mean()
-    theta = float(du @ dg / (du @ du)) if du.any() else 0.0
-    if theta == 0:
-        return 0.0, math.inf, math.inf
-    return theta, float(u.mean() - g.mean() / theta), float(np.std(dg / theta - du))
-
-
-def make_fit(u: Floats, g: Floats, knobs: Knobs, center: Floats, direction: Floats, multiplier: float) -> Fit:
-    return Fit(u, g, *fit_line(u, g), knobs.tau, knobs.M, knobs.sigma, center, direction, multiplier)
-
-
-def nodes_on_line(center: Floats, direction: Floats, reach: float, n_fit: int, low: Floats, high: Floats) -> Floats:
-    """Return ``n_fit`` equidistant u in ±``reach``, cut to keep ``center + u * direction`` in the box."""
-    moving = direction != 0
-    ends = np.array([low - center, high - center])[:, moving] / direction[moving]
-    return np.linspace(max(-reach, ends.min(axis=0).max()), min(reach, ends.max(axis=0).min()), n_fit)
-
-
-def mean_change(y: Floats, x_after: Floats, n_fit: int) -> Floats:
-    """Return G = F(x) − x at each node, for replicas that were lifted at the rows of ``y``."""
-    return (x_after[:, 0] - y[:, 1]).reshape(n_fit, -1).mean(axis=1)
 
 
 def probe(
@@ -81,5 +58,6 @@ def probe(
     low, high = (np.append(at[0], end) for end in x_limits(model, len(center) - 1))
     u = nodes_on_line(center, direction, knobs.sigma, n_fit, low, high)
     y = np.clip(center + np.repeat(u, knobs.M)[:, None] * direction, low, high)
-    g = mean_change(y, result_of(ensembles.from_lifting("probing", y, None, [knobs.tau])).x[0], n_fit)
+    after = result_of(ensembles.from_lifting("probing", y, None, [knobs.tau])).x[0]
+    g = (after[:, 0] - y[:, 1]).reshape(n_fit, -1).mean(axis=1)
     return make_fit(u, g, knobs, center, direction, abs(1 + fit_line(u, g)[0]))

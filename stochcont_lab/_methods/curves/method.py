@@ -10,27 +10,27 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..._estimation.control import MOST_WEIGHT
+from ..._estimation.curve_points import SIDE
 from ..._estimation.geometry import ROUNDING, across, angle, length, unit
-from ..._estimation.spectrum import CERTAIN, SIGNIFICANT
+from ..._estimation.significance import SIGNIFICANT, SIGNIFICANT_IN_A_RUN
 from ..._results.curve import NAMES
 from ..._results.events import Fit, Point, SpecialPoint, Steps, StopReason
-from ..._simulators.model import Floats, Model, ModelError
+from ..._simulators.model import Floats, ModelError, System
 from ..advice import Advice, Bands
+from ..corrector import correct
 from ..guards import MAX_TURN
 from ..interface import Advance, Method
 from ..node import Node
 from ..outcomes import Aim, Estimate, Miss
 from ..settings import Knobs, Settings
-from ..steered.control import MOST_STIFFNESS
 from ..trail import Trail
 from ..work import Work
-from . import legs, stations, widths
+from . import legs, setpoints, widths
 from .clouds import Clouds, critical_count, terms_for
-from .corrector import correct
+from .family import Family, family_of, where
 from .landmarks import landmarks
-from .members import members, where
 from .memory import CurveMemory, learnt
-from .sheet import SIDE
 from .source import Waypoint
 
 _SURE = 0.1  # radians: a tangent with less error than this is a better guide than a secant
@@ -48,20 +48,20 @@ class Following(Method):
     subject = "special points"
     memory = CurveMemory
     follows_limits = False
-    gauges: ClassVar[Mapping[str, str]] = {"theta": "other |μ|", "delta": "error"}
+    charts: ClassVar[Mapping[str, str]] = {"theta": "other |μ|", "delta": "error"}
 
     @abstractmethod
     def arrive(self, work: Work) -> Steps[None]:
         """Get the microstates from the last point found, the first of ``work.nodes``, to the last of those."""
 
-    def check(self, model: Model, settings: Settings) -> None:
-        if not hasattr(model, "source"):
+    def check(self, model: System, settings: Settings) -> None:
+        if not isinstance(model, Family):
             raise ValueError(
                 f'method="{settings.method}" is that of a curve in two parameters; call run.follow for one'
             )
 
     def begin(self, work: Work) -> Steps[None]:
-        source = members(work.model).source
+        source = family_of(work.model).source
         if work.settings.scale is None:
             work.scale = np.append(work.scale[0], source.scale)
         mode = unit(np.array(source.mode) * source.scale[1:] / work.scale[SIDE:])
@@ -74,7 +74,7 @@ class Following(Method):
         try:
             if not nodes:
                 found = yield from advance(self, work)
-                return self._worded(work, found) if isinstance(found, StopReason) else found
+                return _worded(found, family_of(work.model), work.origin) if isinstance(found, StopReason) else found
             for leg in legs.open_legs(work.settings, nodes) or [learnt(nodes[-1]).leg]:
                 work.nodes, work.history = legs.chain(nodes, leg), history
                 if leg != learnt(nodes[-1]).leg:
@@ -84,24 +84,13 @@ class Following(Method):
                     yield from self.arrive(work)
                 if not isinstance(found := (yield from advance(self, work)), StopReason):
                     return found
-                ends[leg] = self._worded(work, found)
+                ends[leg] = _worded(found, family_of(work.model), work.origin)
         except ModelError as error:
-            raise ModelError(f"{error}, on the way from {where(work)}") from error
+            raise ModelError(f"{error}, on the way from {where(work.model, work.origin)}") from error
         finally:
             work.nodes = nodes  # a leg's view of them is no amendment
         both = range(1 + learnt(nodes[-1]).both_ways)
         return legs.together([ends.get(leg) or legs.end_of(work.settings, nodes, leg) for leg in both])
-
-    def _worded(self, work: Work, reason: StopReason) -> StopReason:
-        """Put the engine's advice for a branch in the terms of a curve."""
-        kind = NAMES[members(work.model).source.kind]
-        advice = {
-            "no root": f"The family has no {kind} near {where(work)}. Its model at that value must be the one in which "
-            "the run found the point. If it is, noise may hide the point: try a larger M.",
-            "lost": f"The {kind} could not be followed past {where(work)}. It may cease to exist there, as where the "
-            "branch meets another. If not, rewind a few points and tune a smaller ds or tol.",
-        }
-        return StopReason(reason.name, advice.get(reason.name, reason.advice))
 
     def ending(self, settings: Settings, nodes: Sequence[Node], usual: StopReason | None) -> StopReason | None:
         if not nodes or (usual == "closed loop" and not any(learnt(node).leg for node in nodes)):
@@ -121,7 +110,10 @@ class Following(Method):
         assert aim.tangent is not None
         # The x of a fold is much noisier than its p, so chords say less here than on a branch, and tangents more.
         noise = math.hypot(length(estimate.se / trail.scale), trail.noise(trail.nodes[-1]))
-        if length(across(trail.chord(estimate.y), aim.tangent)) > max(aim.step, ds / 2) / 2 + CERTAIN * noise:
+        if (
+            length(across(trail.chord(estimate.y), aim.tangent))
+            > max(aim.step, ds / 2) / 2 + SIGNIFICANT_IN_A_RUN * noise
+        ):
             return "the point jumped"
         return "the curve turned sharply" if _turn(trail, estimate) > MAX_TURN else None
 
@@ -149,6 +141,18 @@ class Following(Method):
         return Advice("This is G̃ along the critical mode. At a fold it should touch zero without crossing it.")
 
 
+def _worded(reason: StopReason, family: Family, y: Floats) -> StopReason:
+    """Put the engine's advice for a branch that ends at ``y`` in the terms of a curve."""
+    kind, place = NAMES[family.source.kind], where(family, y)
+    advice = {
+        "no root": f"The family has no {kind} near {place}. Its model at that value must be the one in which "
+        "the run found the point. If it is, noise may hide the point: try a larger M.",
+        "lost": f"The {kind} could not be followed past {place}. It may cease to exist there, as where the "
+        "branch meets another. If not, rewind a few points and tune a smaller ds or tol.",
+    }
+    return StopReason(reason.name, advice.get(reason.name, reason.advice))
+
+
 def _turn(trail: Trail, estimate: Estimate) -> float:
     """Return the angle between the tangents of the last point and the new one, less what noise could explain."""
     last = trail.nodes[-1]
@@ -172,9 +176,9 @@ class LiftedCurve(Following):
     def defaults(self, given: Mapping[str, Any]) -> Mapping[str, Any]:
         return {"M": 8, "M_min": 8}
 
-    def check(self, model: Model, settings: Settings) -> None:
+    def check(self, model: System, settings: Settings) -> None:
         super().check(model, settings)
-        least = _SPARE * terms_for(members(model).source.kind, settings.components - 1)
+        least = _SPARE * terms_for(family_of(model).source.kind, settings.components - 1)
         fewest = settings.M_min if "M" in settings.adapt or callable(settings.M) else settings.M
         if settings.n_fit * fewest < least:
             raise ValueError(f"n_fit × M must be at least {least} to locate this point, not {settings.n_fit * fewest}")
@@ -182,7 +186,7 @@ class LiftedCurve(Following):
     def begin(self, work: Work) -> Steps[None]:
         yield from super().begin(work)
         # A run knows only one direction of a rotation's plane. The first cloud, which is round, shows the other.
-        modes = widths.completed(np.array([work.memory.modes])).T[: critical_count(members(work.model).source.kind)]
+        modes = widths.completed(np.array([work.memory.modes])).T[: critical_count(family_of(work.model).source.kind)]
         sigma = work.knobs.sigma
         work.remember(modes=tuple(modes.ravel().tolist()), sides=(sigma / 4, sigma / 4, sigma))
 
@@ -191,7 +195,7 @@ class LiftedCurve(Following):
 
     def correct(self, work: Work, aim: Aim) -> Steps[Estimate | Miss]:
         jumped = not (work.nodes and work.history) or work.nodes[-1].point.index != len(work.nodes) - 1
-        return correct(work, aim, Clouds(work, jumped))
+        return correct(Clouds(work, aim, jumped))
 
 
 class SteeredCurve(Following):
@@ -206,13 +210,13 @@ class SteeredCurve(Following):
     def defaults(self, given: Mapping[str, Any]) -> Mapping[str, Any]:
         return {"lifting": 0, "n_fit": 1, "M": 20, "M_min": 20, "M_max": 20, "ds": 0.1}
 
-    def check(self, model: Model, settings: Settings) -> None:
+    def check(self, model: System, settings: Settings) -> None:
         super().check(model, settings)
         if settings.lifting:
             raise ValueError("a steered curve lifts nothing, so lifting must be 0")
-        if not callable(settings.M) and settings.n_fit * settings.M < stations.LEAST_REPLICAS:
+        if not callable(settings.M) and settings.n_fit * settings.M < setpoints.LEAST_REPLICAS:
             raise ValueError(
-                f"M must be at least {stations.LEAST_REPLICAS}, since errors come from the replicas' scatter"
+                f"M must be at least {setpoints.LEAST_REPLICAS}, since errors come from the replicas' scatter"
             )
 
     def states_used(self, settings: Settings) -> int:
@@ -220,30 +224,30 @@ class SteeredCurve(Following):
 
     def begin(self, work: Work) -> Steps[None]:
         yield from super().begin(work)
-        source = members(work.model).source
+        source = family_of(work.model).source
         last, shape = source.path[-1], (source.curvature, 0.0)
-        width = stations.wanted_width(shape, length(last.spread / work.scale[SIDE:]), source.stiffness)
-        work.remember(gain=last.gain, spread=last.spread, stiffness=source.stiffness, shape=shape, width=width)
+        width = setpoints.wanted_width(shape, length(last.spread / work.scale[SIDE:]), source.weight)
+        work.remember(gain=last.gain, spread=last.spread, weight=source.weight, shape=shape, width=width)
         work.remember(sides=(work.settings.ds / 4,))
-        yield from stations.lead(work, self._way(work, []))
+        yield from setpoints.lead(work, self._way(work, []))
 
     def _way(self, work: Work, nodes: Sequence[Node], afresh: bool = True) -> list[tuple[float, Waypoint]]:
         """Return the way along ``nodes``; ``afresh``, from the start of the run that found the fold."""
-        path = members(work.model).source.path if afresh else ()
+        path = family_of(work.model).source.path if afresh else ()
         own = [(n.y[0], Waypoint(tuple(n.y[1:]), n.knobs.tau, learnt(n).gain, learnt(n).spread)) for n in nodes]
         return [(work.settings.start[0], point) for point in path] + own
 
     def arrive(self, work: Work) -> Steps[None]:
         if work.history:
-            yield from stations.lead(work, self._way(work, work.nodes, afresh=False))
+            yield from setpoints.lead(work, self._way(work, work.nodes, afresh=False))
 
     def correct(self, work: Work, aim: Aim) -> Steps[Estimate | Miss]:
         if not work.history:
             first = next(i for i, node in enumerate(work.nodes) if not node.point.index)
-            yield from stations.lead(work, self._way(work, work.nodes[first:]))
+            yield from setpoints.lead(work, self._way(work, work.nodes[first:]))
         for _ in range(1 if work.nodes else _FIRST_TRIES):
             knobs, memory = work.knobs, work.memory
-            found = yield from correct(work, aim, stations.Stations(work))
+            found = yield from correct(setpoints.Setpoints(work, aim))
             if work.nodes or not work.memory.escaped:
                 break
             yield from self.retreat(work, knobs, memory)
@@ -255,7 +259,7 @@ class SteeredCurve(Following):
         work.memory = replace(
             memory,
             gain=tuple(_TIGHTER * part for part in memory.gain),
-            stiffness=min(_TIGHTER * memory.stiffness, MOST_STIFFNESS),
+            weight=min(_TIGHTER * memory.weight, MOST_WEIGHT),
             width=memory.width / _TIGHTER,
         )
         yield from work.adjust("tau", knobs.tau / _TIGHTER, "after a rejected step")

@@ -47,8 +47,8 @@ class Source:
         The fraction of τ for which a lifting has to heal.
     curvature
         At a fold, scaled p changes by this times the square of the distance along ``mode``.
-    stiffness, path
-        If the run was steered: its feedback's stiffness, and its points from the start to the fold.
+    weight, path
+        If the run was steered: its feedback's weight, and its points from the start to the fold.
     """
 
     kind: str
@@ -59,7 +59,7 @@ class Source:
     frequency: float
     heal: float
     curvature: float
-    stiffness: float
+    weight: float
     path: tuple[Waypoint, ...]
 
 
@@ -97,6 +97,6 @@ def source_of(nodes: Sequence[Node], special: SpecialPoint, both_ways: bool) -> 
         frequency=float(spectrum.angle[k] / spectrum.tau),
         heal=max(0.0, float(getattr(memory, "heal", 0.0))),
         curvature=curvature,
-        stiffness=float(getattr(memory, "stiffness", 1.0)),
+        weight=float(getattr(memory, "weight", 1.0)),
         path=tuple(path),
     )

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
+from .._ensembles.ensemble import Outcome
 from .._results.events import Adjustment, Steps
 from .._simulators.model import Floats
-from .ensemble import Outcome
 
 RARE = 0.03  # of an ensemble, or a single replica: so few that the others are still a fair sample
 HUGE, HUGE_AT_START = 1e4, 1e12  # scales from the last point; at the start, the scale itself may be far too small

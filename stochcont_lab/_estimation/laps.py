@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._simulators.model import Floats
+from .._support.arrays import Floats
 
 SAMPLES = 48  # in a period; a cubic through them follows a circle to one part in 100,000
 LOOP = 64  # rows in the picture of a cycle

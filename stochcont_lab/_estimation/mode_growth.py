@@ -1,0 +1,95 @@
+"""The multiplier of one mode, from replicas that were displaced along that mode alone.
+
+A quadratic fit takes the cubic part of F for a slope, which matters where a growth rate is all but zero. Along one mode,
+or in the plane of one rotation, a cubic has so few terms that it can be fitted too.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._support.arrays import Floats
+from .geometry import NEGLIGIBLE, ROUNDING
+from .regression import least_squares
+from .significance import soft_threshold
+from .surface import fit_surface, monomials
+
+_LEAST_PRESENT = 6  # replicas off the limit: twice the number of coefficients
+_NEXT_TERM = 0.25  # times the square of the nonlinearity is how far the terms that are left out may tilt the slope
+
+
+@dataclass(frozen=True)
+class ModeGrowth:
+    """The ``modulus`` of a multiplier, with its standard error.
+
+    Attributes
+    ----------
+    nonlinearity
+        The size of the higher terms at the edge of the data, against the linear ones.
+    """
+
+    modulus: float
+    se: float
+    nonlinearity: float
+
+
+def mode_coordinates(matrix: Floats, multiplier: complex) -> tuple[Floats, Floats]:
+    """Return real rows that span the mode of ``matrix`` nearest to ``multiplier``, and the rows that measure it.
+
+    There is one of each for a real mode, and two for a rotation. The other modes do not show in the measurement.
+    """
+    values, vectors = np.linalg.eig(matrix)
+    k = int(np.argmin(np.abs(values - multiplier)))
+    right, left = vectors[:, k], np.linalg.pinv(vectors)[k]
+    if not values[k].imag:
+        return np.array([right.real]), np.array([left.real])
+    return np.array([right.real, right.imag]), 2 * np.array([left.real, -left.imag])
+
+
+def fit_mode(before: Floats, after: Floats, at_se: Floats) -> ModeGrowth:
+    """Fit a cubic to the mode's coordinates ``after`` some time, and return its multiplier where they began at 0.
+
+    Parameters
+    ----------
+    before, after
+        Of shape ``(replicas, 1)``, or ``(replicas, 2)`` for a rotation.
+    at_se
+        The errors of the place that counts as 0. Where F is curved, they are errors of its slope too.
+    """
+    count, edge = before.shape[1], np.abs(before).max() or 1.0
+    terms, zero = monomials(count, 3), np.zeros(count)
+    surface = fit_surface(terms, zero, edge * np.eye(count), np.zeros((count, count)), before, after)[0]
+    se = np.sqrt(np.abs(np.outer(np.diag(surface.design), np.diag(surface.noise))))
+    linear = np.linalg.norm(surface.coefficients[1 : 1 + count], 2)
+    nonlinearity = float(np.linalg.norm(soft_threshold(surface.coefficients, se)[1 + count :], axis=1).max() / linear)
+    # The replicas' variance grows from nothing to that of the residuals, and smears the cubic terms into a slope.
+    surface = surface.deconvolved(slice(None), surface.noise / edge**2 / 2)
+    slope, slopes = surface.slope(zero), surface.weights(zero)[1]
+    modulus = abs(float(np.linalg.det(slope))) ** (1 / count)
+    # By Jacobi's formula, ln|μ| changes by the mean diagonal of the relative change of the slope.
+    weights = slopes.T @ np.linalg.pinv(slope) / count
+    biases = [np.sum(weights * bias) for bias in surface.biases]
+    misplaced = at_se @ np.abs(surface.inverse.T @ np.tensordot(surface.derivatives @ surface.coefficients, weights, 2))
+    chance = np.sqrt(abs(surface.covariance(weights[np.newaxis])[0, 0]))
+    error = np.linalg.norm([chance, misplaced, _NEXT_TERM * nonlinearity**2, *biases])
+    return ModeGrowth(modulus, float(modulus * error), nonlinearity)
+
+
+def fit_invading_mode(before: Floats, after: Floats) -> ModeGrowth:
+    """Do as `fit_mode` for a real mode that leads away from a limit of x, as an invading species does.
+
+    The data lie on one side, where a free cubic would tell little of the slope at their edge. But F(0) = 0 is known,
+    and the variance of a count grows in proportion to it, so this is weighted least squares with no constant term.
+    """
+    present = np.abs(before[:, 0]) > NEGLIGIBLE
+    if present.sum() <= _LEAST_PRESENT:
+        return ModeGrowth(0.0, np.inf, 0.0)
+    u, size = before[present, 0], np.sqrt(np.abs(before[present, 0]))
+    fit = least_squares(
+        np.vander(u / np.abs(u).max(), 3, True) * size[:, np.newaxis], after[present, 0] / u * size, ROUNDING
+    )
+    modulus, se = abs(float(fit.coefficients[0])), np.sqrt(np.diag(fit.design) * fit.noise)
+    nonlinearity = float(soft_threshold(fit.coefficients, se)[1:].max() / (modulus or 1.0))
+    return ModeGrowth(modulus, float(np.hypot(se[0], _NEXT_TERM * nonlinearity**3 * modulus)), nonlinearity)
