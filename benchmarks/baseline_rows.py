@@ -15,6 +15,8 @@ from unittest import mock
 import accuracy
 import curves
 import cycles
+import hard_cases
+import hidden_bias
 import numpy as np
 import random_steering
 import steering
@@ -100,6 +102,8 @@ ROWS = {
     **{f"steering/{name}": Row(case, 2) for name, case in steering.SINGLE.items()},
     "random_steering": Row(random_steering.outcome, RANDOM_SYSTEMS, first_seed=0),
     **{f"accuracy/{case.__name__}": Row(metered(case)) for case in accuracy.CASES},
+    **{f"hard/{name}": Row(case, 2 if name == "jansen_rit" else 5) for name, case in hard_cases.CASES.items()},
+    **{f"bias/{name}": Row(case, 2) for name, case in hidden_bias.CASES.items()},
     **{
         f"curves/{case.__name__}": Row(metered(curve, case), 2)
         for case in (curves.cusp, curves.selkov, curves.wilhelm, curves.contagion)

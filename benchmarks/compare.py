@@ -1,4 +1,4 @@
-"""Run the accuracy benchmarks on fixed seeds, and compare two versions of the package row by row.
+"""Run the accuracy benchmarks and the hard cases on fixed seeds, and compare two versions of the package row by row.
 
 python benchmarks/compare.py BEFORE [AFTER] [--rows PATTERN ...] [--save FILE] [--jobs N]
 
@@ -10,7 +10,8 @@ python benchmarks/compare.py main --save main.json
 python benchmarks/compare.py main.json . --rows "steering/*cusp"
 
 Coverage is the share of deviations within 1.96 standard errors, and the error is the rms error of the special points.
-Simulated time and calls are summed over a row's runs. Outside the steering rows, built-in models are not counted.
+Simulated time and calls are summed over a row's runs. In the accuracy, curve and cycle rows, built-in models are not
+counted.
 """
 
 import argparse

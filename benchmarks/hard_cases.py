@@ -76,7 +76,9 @@ class Case:
     @cached_property
     def exact(self):
         least = -0.01 if self.demographic else -np.inf
-        return DriftBranch(self.reduced or self.compiled, self.start, self.bounds, self.extent, self.direction, 0, least)
+        return DriftBranch(
+            self.reduced or self.compiled, self.start, self.bounds, self.extent, self.direction, 0, least
+        )
 
     def model(self):
         shape, size = np.shape(self.start[1]), np.size(self.start[1])
@@ -208,9 +210,7 @@ CASES = {
         run_options={"scale": (0.8, 1)},
         judge_options={"distance": 0.05},
     ),
-    "large_offset": Case(
-        lambda x, p: (p + x[0] - 1000 - (x[0] - 1000) ** 3,), 0.002, 0.05, (-1, 998.7), (-1, 1), 2.6
-    ),
+    "large_offset": Case(lambda x, p: (p + x[0] - 1000 - (x[0] - 1000) ** 3,), 0.002, 0.05, (-1, 998.7), (-1, 1), 2.6),
     "guess_of_zero": Case(lambda x, p: (1e-6 * p - x[0],), 1e-8, 0.2, (0, 0.0), (0, 5), 5e-6),
     "kicked_by_lifting": Case(
         lambda x, p: (p + x[1] - x[0] ** 3, 10 * (x[0] - x[1])),

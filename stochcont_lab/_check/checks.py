@@ -47,6 +47,14 @@ def check_model(
         Roughly how long to search for the relaxation time, and to time a point.
     seed
         Seeds the trials.
+
+    Examples
+    --------
+    >>> def evolve(x, p, tau, rng):  # x relaxes to p
+    ...     return p + (x - p) * np.exp(-tau) + 0.01 * rng.standard_normal()
+    >>> model = scl.FunctionModel(lambda x, p, rng: x, evolve, lambda x: x)
+    >>> scl.check_model(model, at=(1, 1), seconds=1).ok
+    True
     """
     require_model(model)
     seconds, seed = positive("seconds", seconds), whole("seed", seed, 0)

@@ -61,6 +61,15 @@ class Diagram(Results, Saving):
         The most calls of the model's ``evolve``, for all branches and the search together. `tune` changes it.
     **options
         The other arguments of `Continuation`, for every branch.
+
+    Examples
+    --------
+    >>> def evolve(x, p, tau, rng):  # x relaxes to p
+    ...     return p + (x - p) * np.exp(-tau) + 0.01 * rng.standard_normal()
+    >>> model = scl.FunctionModel(lambda x, p, rng: x, evolve, lambda x: x)
+    >>> diagram = scl.Diagram(model, start=(1.5, 1.5), bounds=(1, 2), ds=0.3, seed=1).run(progress=False)
+    >>> diagram.to_frame().p.agg(["min", "max"]).tolist()
+    [1.0, 2.0]
     """
 
     def __init__(

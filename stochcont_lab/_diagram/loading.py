@@ -50,6 +50,14 @@ def load(
     ------
     ValueError
         If the file is not a saved run, is damaged, or is of a newer format.
+
+    Examples
+    --------
+    >>> run = scl.Continuation(models.Ising(32), (1.6, 0.98), (1.6, 1.7), seed=1)
+    >>> first = run.step()
+    >>> _ = run.save("run.h5")
+    >>> scl.load("run.h5").branch[0].x == first.x
+    True
     """
     from .._storage import read
 

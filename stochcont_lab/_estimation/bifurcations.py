@@ -82,6 +82,18 @@ class Path:
         turn = first_turn(sense * self.y[:, 0], self.error, self.onward)
         return turn and (float(self.place[turn[0]]), float(self.place[turn[1] - 1]))
 
+    def turns(self) -> list[tuple[float, float, float]]:
+        """Find where p significantly goes one way and then the other.
+
+        Returns the sense in which p comes to each turn, and the places between which it lies.
+        """
+        for sense in (1.0, -1.0):
+            if turn := self.first_turn(sense):
+                top = int(np.argmax(self.place == turn[0]))
+                if sense * (self.y[top, 0] - self.y[0, 0]) > SIGNIFICANT * math.hypot(*self.error[[0, top]]):
+                    return [(sense, self.place[0], turn[1]), *self.between(turn[0], math.inf).turns()]
+        return []
+
     def highest_test(self) -> tuple[float, float]:
         """Return the place at which the test function is most surely positive, and by how many standard errors."""
         if not len((known := self.only(np.isfinite(self.test_se))).place):

@@ -48,6 +48,11 @@ class Lab:
         or Antimony file. Without one, the dashboard offers the built-in models with ready starts.
     overlays, component
         What to draw behind the diagram, and on its vertical axis, as for `stochcont_lab.plots.diagram`.
+
+    Examples
+    --------
+    >>> lab = scl.Lab(scl.Continuation(models.Ising(32), (1.6, 0.98), (1.6, 2.2)))  # a notebook shows it
+    >>> lab.close()
     """
 
     _open: ClassVar[list[Lab]] = []

@@ -24,7 +24,7 @@ _ROTATING = 0.02  # radians over τ, beyond their error; a double real multiplie
 _BEHIND = 5  # points before a fold, which must show its shape, since only one or two lie beyond it
 _EXTRAPOLATED = 8  # points, from which a branch is carried on to a limit of x
 _TRANSVERSE = 0.1  # of a mode must lie across the branch, to give the direction of the other
-_PARALLEL = 0.99  # the cosine between a step and a mode, beyond which no second branch could leave along that mode
+_ACROSS, _PARALLEL = 0.9, 0.99  # cosines to a mode, of a step and of a tangent: no second branch could leave along it
 _SLOWED, _STALLED = 0.8, 0.3  # of its fastest: relaxation slows where branches meet, and all but stops on arrival
 
 
@@ -74,39 +74,24 @@ def special_points(nodes: Sequence[Node], limit: int) -> tuple[SpecialPoint, ...
     first = decided[-2]
     before, after = usable[first].spectrum.unstable or 0, last.spectrum.unstable or 0
     change, k = abs(after - before), min(before, after)
-    if not (turns := _turns(usable, first, k if change % 2 else None)):
-        return _crossings(usable, first, k, k + change)[:: 1 if after > before else -1]
+    since = max([first - _BEHIND, *(i for i in range(first + 1) if not i or usable[i].specials)])
+    path = path_of(usable)
+    turns = path.between(since, math.inf).turns()
+    # The tangent shows a turn sooner than p does, but on the turn itself its sense is all noise.
+    sense = -turns[-1][0] if turns else math.copysign(1, usable[first].tangent[0])
+    if change % 2 != len(turns) % 2 and (last.tangent[0] * sense < 0 or (change % 2 and _runs_along(usable[first:], k))):
+        turns.append((sense, max(first, int(np.argmax(-sense * path.y[since:, 0])) + since) if turns else since, len(usable) - 1))
     # Where p turns back with no change of stability, the branch has passed through a pitchfork.
-    kind, along_p = "branch" if len(turns) == 1 and not change % 2 else "fold", np.eye(len(last.y))[0]
-    if kind == "branch" and any(node.specials for node in usable[max(first - 1, 0) :]):
-        return ()  # just past a turn, noise can swing a tangent
-    return tuple(_special(kind, path_of(usable).turning_point(*turn, _BEHIND), along_p, last) for turn in turns)
+    kind, along_p = "branch" if len(turns) % 2 > change % 2 else "fold", np.eye(len(last.y))[0]
+    found = tuple(_special(kind, path.turning_point(*turn, _BEHIND), along_p, last) for turn in turns)
+    return found or _crossings(usable, first, k, k + change)[:: 1 if after > before else -1]
 
 
-def _turns(nodes: Sequence[Node], first: int, k: int | None) -> list[tuple[float, float, float]]:
-    """Return the sense in which p comes to each turning point after the node ``first``, and the places about it.
-
-    The test function of a fold is the share of p in the tangent. It misses a pair of folds, which p itself then shows.
-    ``k`` is the real mode that has crossed, if one has.
-    """
-    path, last, sense = path_of(nodes), len(nodes) - 1, math.copysign(1, nodes[first].tangent[0])
-    turns: list[tuple[float, float, float]] = []
-    low = float(first)
-    since = max([first - _BEHIND, *(i for i in range(first + 1) if not i or nodes[i].specials)])
-    while turn := path.between(low, last).first_turn(sense * (-1) ** len(turns)):
-        turns.append((sense * (-1) ** len(turns), low if turns else since, turn[1]))
-        low = max(turn[0], low + 1)
-    turned = nodes[-1].tangent[0] * sense * (-1) ** len(turns) < 0
-    if turned or (not turns and k is not None and _runs_along(nodes[first], nodes[-1], k)):
-        turns.append((sense * (-1) ** len(turns), low if turns else since, last))
-    return turns
-
-
-def _runs_along(before: Node, after: Node, k: int) -> bool:
-    """Whether p stands still while the branch runs along the mode ``k``. On a fold, a tangent's sense is all noise."""
-    still = abs(after.y[0] - before.y[0]) < SIGNIFICANT * math.hypot(before.se[0], after.se[0])
-    along = abs(unit((after.y - before.y) / after.scale)[1:] @ unit(after.spectrum.modes[k]))
-    return bool(still and along > _PARALLEL)
+def _runs_along(nodes: Sequence[Node], k: int) -> bool:
+    """Whether the branch runs along its mode ``k`` somewhere among ``nodes``, as it does at a fold alone."""
+    mode, scale = np.append(0, unit(nodes[-1].spectrum.modes[k])), nodes[-1].scale
+    directions = [(nodes[-1].y - nodes[0].y) / scale, *(node.tangent / scale for node in nodes)]
+    return abs(float(unit(directions[0]) @ mode)) > _ACROSS and max(abs(unit(v) @ mode) for v in directions) > _PARALLEL
 
 
 def _crossings(nodes: Sequence[Node], first: int, k: int, end: int) -> tuple[SpecialPoint, ...]:

@@ -62,6 +62,15 @@ def fit_power_law(
         them, until the law fits.
     component
         Which component of a vector.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> p = np.linspace(1.8, 2.25, 20)
+    >>> points = pd.DataFrame({"p": p, "x": models.Ising.onsager(p), "p_se": 0.0, "x_se": 1e-4, "status": "ok"})
+    >>> law = scl.fit_power_law(points)
+    >>> round(law.critical, 2), round(1 / law.exponent)
+    (2.27, 8)
     """
     p, x, p_se, x_se = _usable(branch, window, component)
     # In units in which the branch starts at p = −1 with x = 1, and vanishes a little beyond p = 0.

@@ -96,6 +96,15 @@ class Continuation(Saving):
     budget
         The most calls of the model's ``evolve``, a batch of n replicas counting as n. A run that has used it up stops
         as ``"budget"``, and goes on after ``tune(budget=...)`` with a larger total.
+
+    Examples
+    --------
+    >>> def evolve(x, p, tau, rng):  # x relaxes to p
+    ...     return p + (x - p) * np.exp(-tau) + 0.01 * rng.standard_normal()
+    >>> model = scl.FunctionModel(lambda x, p, rng: x, evolve, lambda x: x)
+    >>> branch = scl.Continuation(model, start=(1, 1.1), bounds=(1, 2), ds=0.3, seed=1).run(progress=False)
+    >>> branch.stop_reason.name, round(branch[-1].x, 1), branch[-1].stability
+    ('bound', 2.0, 'stable')
     """
 
     def __init__(

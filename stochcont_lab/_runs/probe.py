@@ -43,6 +43,15 @@ def probe(
         ``M`` replicas are evolved for ``tau`` from each of ``n_fit`` values within ``sigma`` of x.
     seed, workers, executor
         As in `Continuation`.
+
+    Examples
+    --------
+    >>> def evolve(x, p, tau, rng):  # x relaxes to p
+    ...     return p + (x - p) * np.exp(-tau) + 0.01 * rng.standard_normal()
+    >>> model = scl.FunctionModel(lambda x, p, rng: x, evolve, lambda x: x)
+    >>> fit = scl.probe(model, at=(1, 1), tau=0.7, M=10, sigma=0.2, n_fit=10, seed=1)
+    >>> round(fit.theta, 1)  # exp(-0.7) - 1
+    -0.5
     """
     require_model(model)
     at = checked_point(model, "at", at)

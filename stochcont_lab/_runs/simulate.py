@@ -53,6 +53,14 @@ def simulate(
     -------
     pandas.DataFrame
         A row for each replica and time: ``replica``, ``t``, ``p``, and ``x`` or ``x_0``, ``x_1``, ...
+
+    Examples
+    --------
+    >>> def evolve(x, p, tau, rng):  # x relaxes to p
+    ...     return p + (x - p) * np.exp(-tau) + 0.01 * rng.standard_normal()
+    >>> model = scl.FunctionModel(lambda x, p, rng: x, evolve, lambda x: x)
+    >>> scl.simulate(model, p=2, times=[0, 10], x=1, seed=1).x.round(1).tolist()
+    [1.0, 2.0]
     """
     require_model(model)
     t, replicas = _times(times, model.integer_tau), whole("replicas", replicas)

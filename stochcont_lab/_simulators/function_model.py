@@ -51,6 +51,14 @@ class FunctionModel(Model):
     record
         Functions of a state, by name, that each return one number. They are averaged at each point, and not steered.
         With ``vectorized=True`` each takes a batch of states, and returns a number for each.
+
+    Examples
+    --------
+    >>> def evolve(n, p, tau, rng):  # molecules are made at the rate p, and each decays at the rate 1
+    ...     return rng.binomial(n, np.exp(-tau)) + rng.poisson(p * (1 - np.exp(-tau)))
+    >>> model = scl.FunctionModel(initial=lambda p, rng: 0, evolve=evolve, restrict=float)
+    >>> round(float(scl.simulate(model, 300, [10], replicas=20, seed=1).x.mean()), -2)
+    300.0
     """
 
     def __init__(

@@ -45,6 +45,12 @@ class ActiveIsing(Model):
     seed_band
         Whether structure lifting replaces a uniform liquid by a band, at densities where one would last.
         Turn it off to follow the metastable liquid. It acts only with a held plateau.
+
+    Examples
+    --------
+    >>> run = scl.Continuation(models.ActiveIsing((100, 16)), start=(3.0, 0.46), bounds=(3.0, 4.0))
+    >>> run.settings.method, run.settings.lifting
+    ('settled', 1)
     """
 
     size: tuple[int, int] = (100, 100)

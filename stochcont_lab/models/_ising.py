@@ -42,6 +42,12 @@ class Ising(Model):
     ----------
     critical_temperature
         The exact T′ of the transition on an infinite lattice.
+
+    Examples
+    --------
+    >>> m = scl.simulate(models.Ising(64), p=1.8, times=[200], seed=1).x[0]
+    >>> bool(abs(m - models.Ising.onsager(1.8)) < 0.03)
+    True
     """
 
     size: int = 100

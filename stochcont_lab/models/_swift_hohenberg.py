@@ -48,6 +48,12 @@ class SwiftHohenberg(Model):
     modes
         In 1D, numbers n of waves in the domain. x is then the signed amplitudes of their cosines, whatever
         ``observable`` says. Ψ and η are kept even, so that the pattern cannot slide.
+
+    Examples
+    --------
+    >>> point = scl.Continuation(models.SwiftHohenberg(), start=(0.3, 0.4), bounds=(0.1, 0.3)).step()
+    >>> round(point.x, 2)  # near the square root of 2ε/3
+    0.45
     """
 
     dim: int = 1

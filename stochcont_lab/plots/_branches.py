@@ -336,6 +336,11 @@ def diagram(
     Returns
     -------
     bokeh.plotting.figure
+
+    Examples
+    --------
+    >>> branch = scl.Continuation(models.Ising(32), (1.6, 0.98), (1.6, 1.7), seed=1).run(progress=False)
+    >>> figure = plots.diagram(branch, labels=["32 × 32"])
     """
     branches, labels, vertical = to_draw(results, labels, component)
     if not labels and len(branches) > 1:

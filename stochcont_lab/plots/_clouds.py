@@ -82,6 +82,11 @@ def cloud(fit: Fit, *, last: Fit | None = None, title: str = "", height: int = 2
     Returns
     -------
     bokeh.plotting.figure
+
+    Examples
+    --------
+    >>> fit = scl.probe(models.Ising(32), at=(3.1, 0), tau=20, M=4, sigma=0.1, n_fit=10, seed=1)
+    >>> figure = plots.cloud(fit, title="above the critical point")
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"expected a Fit, not {type(fit).__name__}")

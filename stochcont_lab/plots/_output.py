@@ -41,6 +41,12 @@ def save_html(path: PathLike, *results: Any, title: str = "", **options: Any) ->
 
     ``title`` and ``options`` are passed to `diagram`. The phase plane of any cycles comes below it, and so do a
     `Diagram`'s curves in two parameters. Returns the path.
+
+    Examples
+    --------
+    >>> branch = scl.Continuation(models.Ising(32), (1.6, 0.98), (1.6, 1.7), seed=1).run(progress=False)
+    >>> plots.save_html("ising.html", branch).name
+    'ising.html'
     """
     figures = [diagram(*results, title=title, **{"height": 560, **options})]
     drawn = to_draw(results, None, 0)[0]

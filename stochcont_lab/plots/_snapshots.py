@@ -133,6 +133,11 @@ def snapshot(shot: Snapshot, *, title: str = "", height: int = 260) -> Any:
     Returns
     -------
     bokeh.plotting.figure
+
+    Examples
+    --------
+    >>> branch = scl.Continuation(models.Ising(32), (1.6, 0.98), (1.6, 1.7), seed=1).run(progress=False)
+    >>> figure = plots.snapshot(branch[-1].snapshot)
     """
     if not isinstance(shot, Snapshot):
         raise TypeError(f"expected a Snapshot, not {type(shot).__name__}")

@@ -139,6 +139,11 @@ def settings(result: Any, *, height: int = 140) -> Any:
     Returns
     -------
     bokeh.models.Row
+
+    Examples
+    --------
+    >>> branch = scl.Continuation(models.Ising(32), (1.6, 0.98), (1.6, 1.7), seed=1).run(progress=False)
+    >>> charts = plots.settings(branch)
     """
     view = StripView(height)
     view.draw(result)

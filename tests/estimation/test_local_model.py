@@ -7,8 +7,8 @@ from scipy.linalg import expm
 from scipy.signal import lfilter
 
 from stochcont_lab._estimation.armax import regress, with_roots_within
-from stochcont_lab._estimation.local_model import identify
 from stochcont_lab._estimation.control import regulator
+from stochcont_lab._estimation.local_model import identify
 
 SEEDS = range(60)
 

@@ -210,8 +210,8 @@ def test_a_lifting_that_never_heals_is_flagged():
 
     model = scl.FunctionModel(lift, evolve, lambda states: states[:, 0], vectorized=True)
     frame = follow(model, (1, 0.8), (1, 1.3), tol=1e-3).to_frame()
-    assert len(frame) > 3
-    assert ((frame.status != "ok") | ((frame.x - frame.p).abs() < 0.01)).all()
+    assert len(frame) > 3 and (frame.x - frame.p).abs().min() > 0.01
+    assert (frame.status == "biased").all()
 
 
 def test_settings_by_hand_are_obeyed():

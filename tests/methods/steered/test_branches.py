@@ -136,7 +136,8 @@ def test_a_mode_that_p_cannot_reach_ends_the_run_with_advice(cubic):
     assert branch.stop_reason == "no grip"
     assert "p cannot reach" in branch.stop_reason.advice
     assert 0.3 < branch[-1].p < 0.52
-    assert all(np.all(np.abs(q.x - (q.p, 0)) < 5 * (q.x_se + q.p_se)) for q in branch if q.status == "ok")
+    good = [q for q in branch if q.status == "ok"]
+    assert len(good) >= 3 and all(np.all(np.abs(q.x - (q.p, 0)) < 5 * (q.x_se + q.p_se)) for q in good)
 
 
 def test_a_lattice_that_dies_out_gives_no_point():
@@ -182,18 +183,20 @@ def test_a_simulator_that_blows_up_off_its_branch_ends_with_advice_and_no_wrong_
     branch = steer(line(evolve, initial=lambda p, rng: p + 0.2), 0, (-2, 2)).run(progress=False)
     assert branch.stop_reason in ("no grip", "lost")  # the effect of p changes its sign just before the fold
     assert max(q.p for q in branch) > 0.8
-    assert all(abs(1 - q.p**2 - 25 * (q.x - q.p) ** 2) < 0.03 for q in branch if q.status == "ok")
+    residuals = [1 - q.p**2 - 25 * (q.x - q.p) ** 2 for q in branch if q.status == "ok"]
+    assert len(residuals) >= 3 and np.abs(residuals).max() < 0.03
 
 
-def test_a_slow_drift_is_waited_out_or_flagged():
+def test_a_slow_drift_is_waited_out():
     def evolve(state, p, tau, rng):  # x follows p quickly, and also a hidden variable that decays slowly
         state[:, 1] *= np.exp(-tau / 300)
         state[:, 0] = relax(state[:, 0], p + state[:, 1], tau, rng)
         return state
 
     functions = line(evolve, initial=lambda p, rng: np.tile([0.0, 0.1], (len(p), 1)), restrict=lambda s: s[:, 0])
-    for q in steer(functions, 0, (0, 1), max_points=3):
-        assert q.status != "ok" or abs(q.x - q.p) < 0.003 + 4 * q.x_se
+    branch = steer(functions, 0, (0, 1), max_points=3).run(progress=False)
+    assert [q.status for q in branch] == ["ok"] * 3
+    assert all(abs(q.x - q.p) < 0.003 + 4 * q.x_se for q in branch)
 
 
 def test_a_tol_that_cannot_be_met_is_flagged():
