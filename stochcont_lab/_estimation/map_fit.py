@@ -123,7 +123,7 @@ def _affordable_terms(n: int, size: int) -> Terms:
 
 
 def _lack_of_fit(fit: Regression) -> tuple[Floats, Floats] | None:
-    """Make the F test for lack of fit. If it fails, return the covariance of the pure noise, and that with the misfit."""
+    """Make the F test for lack of fit. If it fails, return the noise's covariance without and with the misfit."""
     first, second = np.split(fit.residuals, 2)
     freedom = len(first) - fit.X.shape[1]
     pure = (first - second).T @ (first - second) / (2 * len(first))

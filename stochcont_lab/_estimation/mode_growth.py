@@ -1,7 +1,7 @@
 """The multiplier of one mode, from replicas that were displaced along that mode alone.
 
-A quadratic fit takes the cubic part of F for a slope, which matters where a growth rate is all but zero. Along one mode,
-or in the plane of one rotation, a cubic has so few terms that it can be fitted too.
+A quadratic fit takes the cubic part of F for a slope, which matters where a growth rate is all but zero. Along one
+mode, or in the plane of one rotation, a cubic has so few terms that it can be fitted too.
 """
 
 from __future__ import annotations

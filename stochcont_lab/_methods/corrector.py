@@ -137,7 +137,7 @@ def correct(problem: Problem) -> Steps[Estimate | Miss]:
 
 
 def moved_centre(trail: Trail, centre: Floats, root: Floats, step: float) -> Floats | None:
-    """Move ``centre`` towards ``root`` within the trust region. Return None if the bounds and limits let it go nowhere."""
+    """Move ``centre`` towards ``root`` within the trust region. Return None if bounds and limits hold it fast."""
     move = towards(0 * centre, (root - centre) / trail.scale, max(LONGEST_MOVE, step))
     moved = trail.clip(centre + move * trail.scale)
     return None if length((moved - centre) / trail.scale) < _STUCK * length(move) else moved

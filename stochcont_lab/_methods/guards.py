@@ -64,20 +64,6 @@ def off_heading(trail: Trail, estimate: Estimate) -> str | None:
     return "the branch there does not come from the branch point" if askew else None
 
 
-def stability_leaps(trail: Trail, estimate: Estimate) -> bool:
-    """Along one branch a growth rate passes smoothly through zero. Between two branches it leaps."""
-    nodes = trail.stretch
-    counts = (nodes[-1].spectrum.unstable, estimate.spectrum.unstable)
-    if len(nodes) < 2 or counts[0] is None or counts[1] is None or counts[0] == counts[1]:
-        return False
-    k, spectra = min(counts[0], counts[1]), [nodes[-2].spectrum, nodes[-1].spectrum, estimate.spectrum]
-    before, last, now = (spectrum.growth[k] for spectrum in spectra)
-    gaps = np.linalg.norm(np.diff([nodes[-2].y, nodes[-1].y, estimate.y], axis=0) / trail.scale, axis=1)
-    stretch = max(1.0, gaps[1] / gaps[0])
-    error = length(np.array([spectrum.growth_se[k] for spectrum in spectra]))
-    return bool(abs(now - last) > stretch * (3 * abs(last - before) + 6 * error))
-
-
 def next_step(trail: Trail, aim: Aim, estimate: Estimate, ds: float, longest: float) -> float:
     """Return the step after this point: shorter on a bend, and back towards ``longest`` otherwise."""
     if aim.tangent is None or not trail.nodes or aim.limit:

@@ -79,8 +79,12 @@ def special_points(nodes: Sequence[Node], limit: int) -> tuple[SpecialPoint, ...
     turns = path.between(since, math.inf).turns()
     # The tangent shows a turn sooner than p does, but on the turn itself its sense is all noise.
     sense = -turns[-1][0] if turns else math.copysign(1, usable[first].tangent[0])
-    if change % 2 != len(turns) % 2 and (last.tangent[0] * sense < 0 or (change % 2 and _runs_along(usable[first:], k))):
-        turns.append((sense, max(first, int(np.argmax(-sense * path.y[since:, 0])) + since) if turns else since, len(usable) - 1))
+    if change % 2 != len(turns) % 2 and (
+        last.tangent[0] * sense < 0 or (change % 2 and _runs_along(usable[first:], k))
+    ):
+        turns.append(
+            (sense, max(first, int(np.argmax(-sense * path.y[since:, 0])) + since) if turns else since, len(usable) - 1)
+        )
     # Where p turns back with no change of stability, the branch has passed through a pitchfork.
     kind, along_p = "branch" if len(turns) % 2 > change % 2 else "fold", np.eye(len(last.y))[0]
     found = tuple(_special(kind, path.turning_point(*turn, _BEHIND), along_p, last) for turn in turns)
@@ -104,9 +108,9 @@ def _crossings(nodes: Sequence[Node], first: int, k: int, end: int) -> tuple[Spe
     flips = any(node.spectrum.angle[k] == math.pi for node in nodes[first:])
     own = _crossing(nodes, first, slice(k, k + 1), "period doubling" if flips else "branch")
     rest = _crossings(nodes, first, k + 1, end)
-    if rest and rest[0].kind == own.kind:
-        if abs(rest[0].p - own.p) <= SIGNIFICANT_IN_A_RUN * math.hypot(rest[0].p_se, own.p_se):
-            return (_crossing(nodes, first, slice(k, k + 2), own.kind), *rest[1:])
+    apart = rest and abs(rest[0].p - own.p) > SIGNIFICANT_IN_A_RUN * math.hypot(rest[0].p_se, own.p_se)
+    if rest and rest[0].kind == own.kind and not apart:
+        return (_crossing(nodes, first, slice(k, k + 2), own.kind), *rest[1:])
     return (own, *rest)
 
 

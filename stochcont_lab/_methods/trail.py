@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from .._estimation.geometry import across, angle, length, unit
-from .._estimation.significance import DECISIVE, SIGNIFICANT_IN_A_RUN
+from .._estimation.geometry import angle, length, unit
+from .._estimation.significance import DECISIVE
 from .._simulators.model import Floats
 from .node import Node
 
@@ -75,19 +75,6 @@ class Trail:
         first = next(clear, earlier[0]) if base is None else self.stretch[base]
         return unit((last.y - first.y) / self.scale)
 
-    def course(self) -> Floats | None:
-        """Return the direction of the last sound points, if only flagged ones follow that agree with it within noise.
-
-        A secant through those would follow their noise, and blind points after them would never come back.
-        """
-        recent = [node for node in self.stretch[-2 * _SECANT_SPAN :] if node.point.status != "blind"]
-        sound = [node for node in recent if node.point.status == "ok"]
-        if len(sound) < 2 or sound[-1] is recent[-1]:
-            return None
-        course = replace(self, nodes=sound, origin=sound[-1].y).secant()
-        aside = length(across((recent[-1].y - sound[-1].y) / self.scale, course))
-        return course if aside < SIGNIFICANT_IN_A_RUN * self.noise(recent[-1]) else None
-
     def curvature(self) -> float:
         """Return the scaled curvature of the branch behind the last point, less what noise could explain."""
         if len(nodes := self.stretch) < 3:
@@ -95,16 +82,6 @@ class Trail:
         first, second = np.diff([node.y / self.scale for node in nodes[-3:]], axis=0)
         gap = (length(first) + length(second)) / 2
         return max(0.0, angle(first, second) - 2 * self.noise(nodes[-2]) / gap) / gap if gap else 0.0
-
-    def rate_gradient(self) -> float:
-        """Return how fast the leading growth rate has changed with scaled x lately, less what noise could explain."""
-        nodes = [node for node in self.stretch[-5:] if node.point.status != "blind"]
-        if not nodes:
-            return 0.0
-        chord = (nodes[-1].y - nodes[0].y) / self.scale
-        first, last = nodes[0].spectrum, nodes[-1].spectrum
-        change = abs(last.growth[0] - first.growth[0]) - math.hypot(last.growth_se[0], first.growth_se[0])
-        return max(0.0, change) * length(chord[1:]) / (length(chord) ** 2 or 1.0)
 
     def distance_to_limit(self, tangent: Floats) -> tuple[float, int]:
         """Return how far the last point is from a limit of x along ``tangent``, and the component that meets it."""

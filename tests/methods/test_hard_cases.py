@@ -211,8 +211,11 @@ def test_strong_noise_behind_a_fast_hidden_variable_does_not_stall_the_run():
         return np.rint(np.outer(x, [20, 200])).astype(int)
 
     model = scl.FunctionModel(lift, evolve, lambda s: s[:, 1] / 200, vectorized=True, limits=(0, np.inf))
-    reason = follow(model, (0.3, 0.33), (0.3, 0.6), M_max=16, tol=0.01, scale=(0.55, 0.5)).stop_reason
-    assert reason == "bound" or 'method="steered"' in reason.advice
+    branch = follow(model, (0.3, 0.33), (0.3, 0.6), M_max=16, tol=0.01, scale=(0.55, 0.5))
+    good = branch.to_frame().query("status == 'ok'")
+    assert branch.stop_reason == "bound" and good.x.max() > 0.65  # past the fold at x = 0.56
+    off = good.p - good.x + 1.6 * good.x**4 / (1 + good.x**4)
+    assert (off.abs() < 0.01 + 4 * (good.p_se + good.x_se)).all()
 
 
 def test_two_folds_between_which_stability_is_never_decided():

@@ -98,8 +98,8 @@ class Watching(_Oscillations):
         if isinstance(found, Estimate):
             return found
         advice = (
-            f"In plain simulation beyond {work.trail.where}, {found.reason}. It may end at a Hopf point or a fold of cycles, or "
-            "its period may grow without bound. A larger system shows smaller oscillations."
+            f"In plain simulation beyond {work.trail.where}, {found.reason}. It may end at a Hopf point or a fold of "
+            "cycles, or its period may grow without bound. A larger system shows smaller oscillations."
         )
         return replace(found, stop=StopReason("no oscillation", advice))
 

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._estimation.geometry import length
 from ..._estimation.spectrum import Spectrum
 from ..._results.events import Steps
 from ..._simulators.model import Floats
@@ -16,7 +15,6 @@ from ..scaling import first_scale
 from ..work import Work
 from . import tuning
 from .cloud import COARSE, VAGUE_MULTIPLIER, Cloud
-from .crossings import slow_trend
 from .roots import tangent_at
 from .rounds import NOISY_TOL, Settled
 
@@ -26,11 +24,8 @@ _VAGUE_TAU_BAND, _VAGUE_M_BAND = (0.55, 1.4), (0.0, 1.5)  # narrower where the c
 _SIGMA_BAND = (0.5, 1.5)
 _NEXT_BAND = (0.85, 1.15)  # between points a change is free, and only jitter is kept out
 _VAGUE_STEP = 0.15  # the relative error of Newton's step at which a better cloud saves rounds
-_GAIN_LEAP = 4  # times the expected response to p: the cloud was that much too long in p
 _GAINS = (1e-3, 1e4)  # keep the cloud's width in p finite
 _FIRM_PACE, _FIRM_PACES = 0.5, (0.2, 2)  # |ln μ| that tells a relaxation time, and the range in which it is believed
-_SLOWING = (1.3, 2)  # growth of the relaxation time that is taken for a trend, and the most that is extrapolated
-_CROSSING_REACH = 0.1  # the change of ln μ over a cloud's half-width in p, which biases μ by a sixth of its square
 _LEEWAY = 0.1  # of one replica's noise: by this much, what is left of a lifting moves a held point
 _RESCALE_AT_ROOT, _RESCALE_ON_THE_WAY = 1.5, 3  # the factors that are worth a new cloud
 _UNREADABLE = 0.5  # the nonlinearity beyond which a cloud says nothing of the scale
@@ -39,18 +34,16 @@ _UNREADABLE = 0.5  # the nonlinearity beyond which a cloud says nothing of the s
 def retune(work: Work, aim: Aim, cloud: Cloud, free: bool, patient: bool) -> Steps[bool]:
     """Learn from a cloud. If ``patient``, change what spoils it, and return whether another is needed."""
     spectrum, sigma, nonlinearity = cloud.jacobian.spectrum, work.knobs.sigma, cloud.map.nonlinearity
-    gain, reach = tuning.p_gain(cloud), tuning.p_reach(cloud, work.memory.p_reach)
-    too_long = gain > _GAIN_LEAP * max(1.0, work.memory.p_gain) and nonlinearity > tuning.SLIGHTLY_CURVED
-    changed = too_long or reach < cloud.map.width[0]
     widest = tuning.widest_sigma(cloud, work.memory.widest)
-    work.remember(p_gain=float(np.clip(gain, *_GAINS)), p_reach=reach, widest=widest)
+    work.remember(p_gain=float(np.clip(tuning.p_gain(cloud), *_GAINS)), widest=widest)
     if not patient:
         return False
     vague = spectrum.unstable is None or (cloud.step_error > _VAGUE_STEP and not free)
     too_narrow = vague or spectrum.se[0] > VAGUE_MULTIPLIER or cloud.lifting_error > COARSE * sigma
     band = _SIGMA_BAND[0] if nonlinearity > 2 * tuning.CURVED else 0.0, _SIGMA_BAND[1] if too_narrow else math.inf
-    if not cloud.collapsed and not cloud.unresolved:
-        changed |= yield from _adapt_tau(work, cloud, spectrum, free, _VAGUE_TAU_BAND if vague else _TAU_BAND)
+    changed = not (cloud.collapsed or cloud.unresolved) and (
+        yield from _adapt_tau(work, cloud, spectrum, free, _VAGUE_TAU_BAND if vague else _TAU_BAND)
+    )
     if work.nodes and work.knobs.tau < cloud.knobs.tau:
         work.ceilings["tau"] = math.sqrt(work.knobs.tau * cloud.knobs.tau)  # or it would swing back and forth
     if work.knobs.tau < cloud.knobs.tau and cloud.lifting_error <= COARSE * sigma:
@@ -62,7 +55,7 @@ def retune(work: Work, aim: Aim, cloud: Cloud, free: bool, patient: bool) -> Ste
 
 def prepare_next(work: Work, aim: Aim, cloud: Cloud, settled: Settled, free: bool) -> Steps[None]:
     """Make the small corrections that were not worth another cloud, for the next point."""
-    spectrum, firm_before = settled.jacobian.spectrum, work.memory.firm_tau
+    spectrum = settled.jacobian.spectrum
     if (free or spectrum.pace > _FIRM_PACE) and spectrum.unstable is not None:
         work.remember(firm_tau=spectrum.tau / float(np.clip(spectrum.pace, *_FIRM_PACES)))
     if spectrum.label == "unstable":
@@ -72,10 +65,7 @@ def prepare_next(work: Work, aim: Aim, cloud: Cloud, settled: Settled, free: boo
     yield from _adapt_sigma(work, cloud, _NEXT_BAND)
     wish = tuning.wanted_M(cloud, tangent_at(aim, cloud), free, work.tol(NOISY_TOL), work.memory.firm_tau)
     yield from _grant(work, "M", wish, _NEXT_BAND)
-    slowing = work.memory.firm_tau / firm_before if free and firm_before else 1.0
-    yield from _adapt_tau(work, cloud, spectrum, free, _NEXT_BAND, slowing)
-    if trend := slow_trend(work.trail, settled.y, spectrum)[2]:
-        work.remember(p_reach=min(work.memory.p_reach, _CROSSING_REACH / abs(trend * work.knobs.tau)))
+    yield from _adapt_tau(work, cloud, spectrum, free, _NEXT_BAND)
 
 
 def _grant(work: Work, name: str, wish: tuning.Wish, band: tuple[float, float]) -> Steps[bool]:
@@ -90,15 +80,11 @@ def _adapt_sigma(work: Work, cloud: Cloud, band: tuple[float, float]) -> Steps[b
     return moved
 
 
-def _adapt_tau(
-    work: Work, cloud: Cloud, spectrum: Spectrum, free: bool, band: tuple[float, float], slowing: float = 1.0
-) -> Steps[bool]:
+def _adapt_tau(work: Work, cloud: Cloud, spectrum: Spectrum, free: bool, band: tuple[float, float]) -> Steps[bool]:
     """Aim at |ln μ| = 1, as far as every other rule allows."""
     tau, whole, tol, most_M = spectrum.tau, work.model.integer_tau, work.tol(NOISY_TOL), work.allowed("M", math.inf)
     longest = tuning.longest_tau(tau, work.trail, work.memory, work.settings.ds, free, whole)
     wishes = [tuning.tau_for_pace(spectrum), longest, tuning.tau_for_curvature(cloud, free)]
-    if not work.nodes:
-        wishes.append(tuning.tau_for_guess(tau, length(cloud.g)))
     # Noise that dwarfs an automatic scale at the start is a reason to widen the scale instead.
     unscaled = not work.nodes and work.settings.scale is None and cloud.noise > 1 and tuning.calm(cloud)
     if not free and cloud.noise and not unscaled:
@@ -107,10 +93,7 @@ def _adapt_tau(
         wishes.append(tuning.tau_for_coarsening(cloud, tol, most_M))
     if work.nodes and not free and (shift := tuning.noise_shift(cloud, work.trail, whole)) > 0:
         wishes.append(tuning.tau_for_shift(cloud, shift, work.trail, tol, work.memory.firm_tau, most_M))
-    wish = min(wishes)
-    if slowing > _SLOWING[0]:
-        wish = min(longest, (wish[0] * min(slowing, _SLOWING[1]), "relaxation is slowing down from point to point"))
-    return (yield from _grant(work, "tau", wish, band))
+    return (yield from _grant(work, "tau", min(wishes), band))
 
 
 def rescale(work: Work, cloud: Cloud, center: Floats, at_root: bool, rooted: bool) -> Steps[bool]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._estimation import cross_section
 from ..._estimation.cross_section import CrossSection
-from ..._estimation.geometry import ROUNDING, orthogonal_basis, unit
+from ..._estimation.geometry import ROUNDING, orthogonal_basis
 from ..._estimation.jacobian import Jacobian
 from ..._estimation.map_fit import MapFit, fit_map, room_for_replicates
 from ..._estimation.newton import solve
@@ -35,8 +35,6 @@ WEAK_HEALING = 0.3  # of a shift in the lifting survives healing: too little to 
 _LEAST_HEALING = 0.5  # is assumed to survive, so that a noisy gain at most doubles a correction
 _FORGOTTEN = 0.6  # a μ below this, from lifting to the end, shows an attractor
 _NO_GAIN, _LEAST_GAIN = 0.01, 0.3  # of G with p: below the first p has no effect, and the second caps the widening
-_NEUTRAL = 0.4  # of the leading growth rate; a mode that is slower has so little slope that a tilt matters
-_MOST_SQUEEZE = 2.0  # in the logarithm, since the root must still fall inside the cloud
 _FIRST_WIDENING = 8  # in p, since the scale and the first step rest on the first cloud's slope in p
 
 
@@ -138,8 +136,6 @@ def measure(
     time = math.ceil(work.memory.heal * knobs.tau) if work.model.integer_tau else work.memory.heal * knobs.tau
     half = half_widths(knobs.sigma, len(center), work.memory, first=not work.nodes)
     lifted, replicated = design(lift_at, half, (low, high), work.replicas, work.sampler.rng())
-    if work.nodes:
-        lifted = np.clip(squeezed(lifted, work.nodes[-1].spectrum, time + knobs.tau), low, high)
     outcome = yield from work.lift("measuring a cloud", lifted * scale, [0, time, knobs.tau], newest)
     x_lifted, x_healed, x_after = outcome.x / scale[1:]
     began, offsets = np.column_stack([lifted[:, 0], x_healed]), lifted - lifted.mean(axis=0)
@@ -203,24 +199,8 @@ def design(
     return latin_hypercube(np.clip(middle - half, *box), np.clip(middle + half, *box), n, rng, replicated), replicated
 
 
-def squeezed(lifted: Floats, spectrum: Spectrum, time: float) -> Floats:
-    """Narrow a cloud along growing modes, if another is all but neutral, so that they end as wide as they began.
-
-    On a branch that is unstable already, they would otherwise swell and tilt the slope of the mode that is to cross.
-    """
-    growth = spectrum.growth
-    if not np.abs(growth).min() < _NEUTRAL * growth[0] or spectrum.label != "unstable":
-        return lifted
-    middle = lifted.mean(axis=0)
-    for mode, rate in zip(spectrum.modes, growth, strict=True):
-        if rate > _NEUTRAL * growth[0]:
-            along = np.append(0, unit(mode))
-            lifted = lifted + math.expm1(-min(rate * time, _MOST_SQUEEZE)) * np.outer((lifted - middle) @ along, along)
-    return lifted
-
-
 def half_widths(sigma: float, size: int, memory: SettledMemory, first: bool) -> Floats:
     """Return the half-widths of a cloud in ``(p, x_0, ...)``. That in p suits the effect of p."""
     gain = max(1.0, memory.p_gain / _FIRST_WIDENING) if first and memory.p_gain > 1 else memory.p_gain
     in_p = min(sigma / max(gain, _LEAST_GAIN), max(sigma, WIDEST)) if gain > _NO_GAIN else sigma
-    return np.append(min(in_p, memory.p_reach), sigma * np.array(memory.shape or [1.0] * (size - 1)))
+    return np.append(in_p, sigma * np.array(memory.shape or [1.0] * (size - 1)))

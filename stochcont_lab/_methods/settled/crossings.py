@@ -22,7 +22,6 @@ _ALONG = 0.3  # the most of a real mode that may lie along the branch; at a fold
 _LOOKAHEAD = 3.5  # steps, over which the shortening is shared out
 _SHORTEST = 0.35  # of a step, from which the next can still grow to a whole one
 _NOISY = 0.1  # a σ that only strong noise calls for
-_NEAR = 2  # steps; nearer, the wait for 20 correlation times costs more than holding the ensemble
 _ON = 0.4  # of a step from a crossing, where any bias of G moves its root far
 _ASIDE = 0.06  # of a step: a slide that bends the next secant by more than a bend of the branch would
 _BLURRED = 0.025  # of a step: the error of a point beside a crossing, which grows as the restoring force fades
@@ -30,13 +29,12 @@ _CLEAR_OF = 1.25  # steps past a crossing, where noise no longer hides the gap b
 _OVER = 0.7  # of a step: from nearer than this, a whole step lands well beyond the crossing
 
 
-def slow_trend(trail: Trail, y: Floats, spectrum: Spectrum, rank: int = 0) -> tuple[int, float, float]:
+def slow_trend(trail: Trail, y: Floats, spectrum: Spectrum) -> tuple[int, float, float]:
     """Return the index of the most neutral mode at the scaled point ``y``, its growth rate, and that rate's trend.
 
     The trend is the change with scaled distance. It is 0 if noise hides it, or if the mode belongs to a fold.
-    With a ``rank`` of 1 it is the second most neutral mode.
     """
-    k = int(np.argsort(np.abs(spectrum.growth), kind="stable")[: rank + 1][-1])
+    k = int(np.argmin(np.abs(spectrum.growth)))
     if not trail.nodes or not _sharp(trail.nodes[-1]):
         return k, float(spectrum.growth[k]), 0.0
     seen = [(y, spectrum), *((node.y / trail.scale, node.spectrum) for node in reversed(trail.stretch[-_BASE:]))]
@@ -55,15 +53,6 @@ def slow_trend(trail: Trail, y: Floats, spectrum: Spectrum, rank: int = 0) -> tu
 def _sharp(node: Node) -> bool:
     """Whether a crossing can show. With hidden variables and strong noise, the rate fades out over many steps."""
     return not (getattr(node.memory, "heal", 0) > 0 and node.point.sigma > _NOISY)
-
-
-def near_crossing(trail: Trail, longest: float) -> bool:
-    """Whether the next point will lie so near a crossing that free replicas would take too long to relax."""
-    if not trail.nodes:
-        return False
-    last = trail.nodes[-1]
-    _, growth, trend = slow_trend(trail, last.y / trail.scale, last.spectrum)
-    return abs(growth + trend * last.knobs.ds) < _NEAR * abs(trend * longest)
 
 
 def straddling(step: float, longest: float, growth: float, trend: float, curvature: float, blind: bool) -> float:
@@ -90,25 +79,12 @@ def _blurred(trail: Trail, longest: float) -> bool:
     return any(length(node.se / trail.scale) > _BLURRED * longest for node in trail.stretch[-2:])
 
 
-def beside_crossing(trail: Trail, longest: float) -> bool:
-    """Whether the last point lies well within a step of a real crossing."""
-    return abs(_ahead(trail)) < _OVER * longest
-
-
 def leap(trail: Trail, failed: float, longest: float) -> float | None:
     """Return a step that gets clear of a crossing ahead, if that may be why a step of the length ``failed`` did."""
     ahead = _ahead(trail)
     if _blurred(trail, longest) and abs(ahead) < longest:
         return ahead + _CLEAR_OF * longest
     return longest if 0 < ahead < _OVER * longest and 2 * failed <= longest else None
-
-
-def rebounds(trail: Trail, aim: Aim, estimate: Estimate, longest: float) -> bool:
-    """Whether a step that should have passed a crossing has kept its stability, as it would on the other branch."""
-    passed = 0 < _ahead(trail) < aim.step - longest / 4
-    counts = (node.spectrum.unstable for node in reversed(trail.stretch))
-    before = next((count for count in counts if count is not None), -1)
-    return _blurred(trail, longest) and passed and estimate.spectrum.unstable == before
 
 
 def drawn_aside(trail: Trail, aim: Aim, estimate: Estimate, longest: float) -> bool:

@@ -47,7 +47,8 @@ def sharpened(work: Work, cloud: Cloud, estimate: Estimate) -> Steps[Spectrum]:
     usual = float(np.median([node.point.tau * node.point.M for node in work.trail.stretch] or 0))
     most_M = work.allowed("M", math.inf) * (_BATCHES if "M" in settings.adapt else 1)
     width = 2 * max(cloud.knobs.sigma, min(settings.ds, work.memory.widest) * ("sigma" in settings.adapt))
-    time, M, spent, longest, seen = spectrum.tau, cloud.knobs.M, 0.0, math.inf, set()
+    time, M, spent, longest = spectrum.tau, cloud.knobs.M, 0.0, math.inf
+    seen: set[float] = set()  # the modes that have been looked at, by their angles
     if work.on_limit(estimate.y[1:]).any() and "M" in settings.adapt:
         longest = time = work.allowed("tau", time / _ON_LIMIT)
         M = math.ceil(M * spectrum.tau / time)

@@ -20,8 +20,6 @@ class SettledMemory(Memory):
         The relaxation rate at which free replicas last left the branch.
     p_gain
         How strongly G responds to p, in scaled coordinates.
-    p_reach
-        The distance in p over which the multipliers stay nearly the same.
     widest
         The σ up to which G is nearly linear.
     heal
@@ -37,7 +35,6 @@ class SettledMemory(Memory):
     firm_tau: float = 0.0
     escape_rate: float = 0.0
     p_gain: float = 1.0
-    p_reach: float = 1.0
     widest: float = 1.0
     heal: float = -1.0
     shape: tuple[float, ...] = ()

@@ -1,4 +1,4 @@
-"""A steady state by lifting: clouds until one gives a sound Jacobian and holds its root, and then rounds at that root."""
+"""A steady state by lifting: clouds until one has a sound Jacobian and holds its root, then rounds at that root."""
 
 from __future__ import annotations
 
@@ -20,14 +20,12 @@ from ..work import Work
 from . import roots
 from .adapting import prepare_next, rescale, retune
 from .cloud import HEAL, Cloud, measure
-from .crossings import near_crossing
 from .growth import sharpened
 from .rounds import NOISY_TOL, FreeRounds, HeldRounds, Rounds, Settled, settle_exactly
 from .tuning import can_run_free, longest_tau, noise_shift, settling_M
 
 _MOST_CLOUDS = 10, 40  # for one prediction; and at the start, where τ, σ and the scale may each be wrong by decades
 _MAX_RESCALINGS = 8  # so that the scale and the knobs cannot chase each other
-_SUSPECT_STEP = 3  # times shorter, as after two halvings: free replicas may be leaking out of their basin
 _LONGER_HEALING = 3  # what is left of a lifting is then cubed
 _SOUND_STATES = 0.3  # the nonlinearity up to which a cloud's final states are fit to lift from
 _MOST_SHIFT = 2  # times tol or the error; the shift is only known to about this factor
@@ -41,9 +39,7 @@ class SteadyState(Problem):
     def __init__(self, work: Work, aim: Aim) -> None:
         super().__init__(work, aim)
         self.attempts = _MOST_CLOUDS[not work.nodes]
-        ds = min(work.nodes[-1].knobs.ds, work.settings.ds) if work.nodes else 0.0
-        slow = work.memory.heal and near_crossing(work.trail, work.settings.ds)
-        self._may_run_free = work.knobs.ds > ds / _SUSPECT_STEP and not slow
+        self._may_run_free = True
         self._lift_at, self._stuck, self._tested_tau = aim.y, work.on_limit(aim.y[1:]), 0.0
         self._absorbed: Outcome | None = None
         self._newest: States | None = None

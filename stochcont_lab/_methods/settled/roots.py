@@ -22,7 +22,6 @@ _STUCK = 1e-3  # of σ: a root so near a limit is on it
 _EDGE = 0.25  # of σ: a one-sided cloud may put a root that is on a limit this far from it
 _STRAIGHT = 0.1  # radians a step, with which a prediction can stand in for a point
 _NO_DRIFT, _NO_NOISE, _SOME_NOISE = 1e-10, 1e-5, 1e-4  # rounding in G; what a fit leaves of it; surely more than that
-_HARMLESS = 0.15  # the nonlinearity up to which a slope's bias is below its usual error
 _UNEVEN = 10  # times the noise at the root is more than a noise that grows with x can explain
 _QUIET = 0.02  # of σ: a scatter that the cubic part of G could explain
 
@@ -128,9 +127,4 @@ def estimate(trail: Trail, aim: Aim, cloud: Cloud, settled: Settled, stuck: Mask
         tangent = np.eye(len(y))[0] if stuck.all() else tangent * np.append(1, ~stuck)
     if cloud.healing_time:
         tangent_se = math.inf  # hidden variables lag behind p, which tilts the cloud's tangent
-    spectrum = jacobian.spectrum
-    if settled.jacobian is cloud.jacobian:
-        # Where the quadratic part of F is large, the cubic part is about its square, and that tilts the slope.
-        tilt = max(0.0, cloud.map.nonlinearity**2 - _HARMLESS**2) * np.minimum(spectrum.modulus, 1)
-        spectrum = replace(spectrum, se=np.hypot(spectrum.se, tilt))
-    return Estimate(y, se, settled.status, spectrum, tangent * trail.scale, tangent_se, settled.outcome)
+    return Estimate(y, se, settled.status, jacobian.spectrum, tangent * trail.scale, tangent_se, settled.outcome)

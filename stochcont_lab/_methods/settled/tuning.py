@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from ..._estimation.geometry import NEGLIGIBLE, ROUNDING, across, error_ratio, length, unit
-from ..._estimation.significance import DECISIVE, SIGNIFICANT, hard_threshold, soft_threshold
+from ..._estimation.significance import DECISIVE, hard_threshold, soft_threshold
 from ..._estimation.spectrum import VISIBLE, Spectrum
 from ..._simulators.model import Floats
 from ..._support.arrays import Mask
-from ..node import Node
 from ..scaling import MOST_GROWTH, expected_range
 from ..trail import Trail
 from .cloud import WEAK_HEALING, WIDEST, Cloud
@@ -29,13 +28,9 @@ _AMPLE_GAIN = 2.0  # of G with p. At a fold that locates the root, and a longer 
 _FREE_SPREAD, _HELD_SPREAD = 0.25, 0.1  # of one replica over τ: beyond it the ensemble is no longer at one place
 _FREE_PACE = 0.3  # the least |ln μ| at which free replicas forget their start within the usual rounds
 _FIRMER = 1.3  # times the relaxation rate at which replicas last escaped, before they are let go again
-_GUESS_DRIFT = 0.3  # over τ; a guess that moves further has left the region that its cloud describes
 _CLEAR_STEP, _CLEAR_GROWTH = 0.2, 1.25  # an error of Newton's step, and a μ, with which a longer τ tells nothing new
 _BROKEN = 0.6  # the nonlinearity at which a cloud says nothing even of the sign of a slope
 _HOPELESS = 30  # rounds of the largest ensemble, to reach tol
-_PATIENCE = 3  # flagged points in a row; fewer are usual beside a fold
-_NOISY_LEEWAY = 0.007  # as is left by a spread near the most that a held ensemble may have
-_RATE_MARGIN = 1.5  # since the rate's gradient is taken behind the point, and less its error
 _BELOW_TOL = 3  # times: a shift is not worth a shorter τ for the sake of an error smaller than that
 
 
@@ -63,10 +58,6 @@ def longest_tau(tau: float, trail: Trail, memory: SettledMemory, ds: float, free
     if trend and (ample := max(_STEP_CHANGE / abs(trend * ds), last_tau * (growth * trend > 0))) < longest:
         return ample, "μ changes enough from step to step to show the crossing"
     return longest, "relaxation is slow here, so τ grows only by steps"
-
-
-def tau_for_guess(tau: float, drift: float) -> Wish:
-    return tau * max(1.0, _GUESS_DRIFT / drift) if drift else math.inf, "the guess drifts fast"
 
 
 def tau_for_spread(tau: float, noise: float) -> Wish:
@@ -106,8 +97,8 @@ def noise_shift(cloud: Cloud, trail: Trail, whole: bool) -> float:
     """Return how far noise moves a held point across the branch. It grows as τ.
 
     Replicas spread during τ, and where G is curved their mean G is not G at their mean: they differ by half the
-    curvature times the mean variance, which is half the final one. The curvature is taken from the cloud, the bend of
-    the branch or the change of the relaxation rate along it, whichever shows most.
+    curvature times the mean variance, which is half the final one. The curvature is taken from the cloud or from the
+    bend of the branch, whichever shows more.
     """
     tangent, _ = cloud.jacobian.tangent
     along = unit(tangent[1:]) if len(cloud.g) > 1 else np.ones(1)  # the bend of the branch tells of no other direction
@@ -115,23 +106,11 @@ def noise_shift(cloud: Cloud, trail: Trail, whole: bool) -> float:
     if len(cloud.g) == 1:
         # The response of G across the branch, which is small only at a branch point.
         response = length(cloud.jacobian.matrix) + length(cloud.jacobian.se)
-        from_rates = _RATE_MARGIN * trail.rate_gradient() * cloud.knobs.tau * cloud.noise**2 / 4
-        shifts.append(max(length(cloud.map.noise_drift), from_rates) / response)
+        shifts.append(length(cloud.map.noise_drift) / response)
     elif cloud.step_error < _CLEAR_STEP:
         shifts.append(length(across(cloud.newton @ cloud.map.noise_drift, tangent)))
     # The replicas spread while they heal too. Within a single step of a map they have no time to.
     return max(shifts) * (1 + (2 * cloud.healing_time - whole) / cloud.knobs.tau)
-
-
-def stalled(nodes: Sequence[Node]) -> bool:
-    """Whether held points with hidden variables keep being flagged, while noise drives τ down and M up."""
-    if len(nodes) <= _PATIENCE or any(node.point.status in ("ok", "blind") for node in nodes[-_PATIENCE:]):
-        return False
-    good = next((node for node in reversed(nodes) if node.point.status == "ok"), nodes[0])
-    last = nodes[-1]
-    return (
-        last.memory.leeway > _NOISY_LEEWAY and 2 * last.knobs.tau < good.point.tau and last.knobs.M > 2 * good.point.M
-    )
 
 
 def can_run_free(
@@ -155,14 +134,13 @@ def can_run_free(
     return decay * tau > _FREE_PACE or tau >= tau_max
 
 
-SLIGHTLY_CURVED, CURVED = 0.1, 0.12  # the quadratic part of G against the linear: where it shows, and what is aimed at
+CURVED = 0.12  # the quadratic part of G against the linear that is aimed at
 _AMPLE_WIDTH, _FAIR_WIDTH, _LEAST_WIDTH = 12, 5, 2.5  # times the noise: μ to 0.02, 0.04 and 0.09 from 64 replicas
 _NARROWEST = 50  # clouds to a step; a narrower one would show the simulator's rounding
 _LIFTING_STEPS = 10  # errors of lifting in a σ, so that the cloud has enough distinct values
 _SIGMA_FACTOR, _LEAST_SIGMA = 0.1, 1e-7  # the most that one cloud narrows σ, and where differences drown in rounding
 _MOST_THROW = 100  # the most that a component is narrowed, since a prediction must still fall inside the cloud
 _RELAXING = 1.4  # a cloud, for a limit that no longer shows
-_MU_CHANGE = 0.25  # across a cloud in p; more would bias μ upwards
 
 
 def wanted_sigma(cloud: Cloud, ds: float, widest: float) -> Wish:
@@ -208,15 +186,6 @@ def widest_sigma(cloud: Cloud, before: float) -> float:
 def p_gain(cloud: Cloud) -> float:
     """Return how strongly G responds to p, less two standard errors."""
     return length(cloud.jacobian.matrix[:, 0]) - 2 * length(cloud.jacobian.se[:, 0])
-
-
-def p_reach(cloud: Cloud, before: float) -> float:
-    """Return the half-width in p across which μ stays nearly the same."""
-    spectrum = cloud.jacobian.spectrum
-    middle, step = cloud.surface.nearest(cloud.healed), cloud.map.width[0] * np.eye(len(cloud.root))[0]
-    ends = [np.abs(np.linalg.eigvals(cloud.map.jacobian(middle + sign * step).of_map)).max() for sign in (1, -1)]
-    change = (abs(ends[0] - ends[1]) / 2 - SIGNIFICANT * spectrum.se[0]) / max(1.0, spectrum.modulus[0])
-    return min(1.0, _MU_CHANGE * step[0] / change if change > 0 else _RELAXING * before)
 
 
 _MU_ERROR = 0.03  # over a relaxation time is enough, however near |μ| is to 1

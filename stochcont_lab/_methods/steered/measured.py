@@ -19,7 +19,7 @@ from .memory import SteeredMemory
 
 
 def row_of(place: float, y: Floats, se: Floats, spectrum: Spectrum) -> tuple[float, ...]:
-    """Return one measurement as it is remembered: its place, the leading growth rate and its error, y and its errors."""
+    """Return a measurement as it is remembered: its place, the leading growth rate and y, with their errors."""
     growth_se = float(spectrum.growth_se[0]) if spectrum.modulus[0] else math.inf  # the fit showed no dynamics
     return (place, float(spectrum.growth[0]), growth_se, *y.tolist(), *se.tolist())
 
