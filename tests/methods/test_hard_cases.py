@@ -9,6 +9,7 @@ from random_systems import RandomSystem, Verdict
 
 import stochcont_lab as scl
 from stochcont_lab._methods.special import special_points
+from stochcont_lab.models import Ising
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 both_methods = pytest.mark.parametrize("method", ["settled", "paper"])
@@ -225,7 +226,9 @@ def test_two_folds_between_which_stability_is_never_decided():
         replace(node, spectrum=replace(node.spectrum, se=np.array([np.inf]))) if abs(node.point.x) < 0.8 else node
         for node in (replace(node, specials=()) for node in run._driver.record.nodes)
     ]
-    found = [special for n in range(len(nodes)) for special in special_points(nodes[: n + 1], 0)]
+    for n, node in enumerate(nodes):
+        nodes[n] = replace(node, specials=special_points(nodes[: n + 1], 0))
+    found = [special for node in nodes for special in node.specials]
     assert [special.kind for special in found] == ["fold", "fold"] and found[0].found_at == found[1].found_at
     np.testing.assert_allclose([special.p for special in found], [systems.CUSP_FOLD, -systems.CUSP_FOLD], atol=0.002)
 
@@ -253,3 +256,28 @@ def test_a_crossing_that_noise_rounds_off_is_passed_and_listed():
     runs = [scl.Continuation(model, (-0.1, 0), (-0.1, 0.1), scale=(0.8, 1), seed=seed) for seed in range(12)]
     straight = [[s.kind for s in run.run(progress=False).specials] == ["branch"] for run in runs]
     assert sum(straight) >= 11
+
+
+def test_an_angle_whose_cut_is_given_as_a_limit_gives_no_wrong_point():
+    plain = systems.sde(lambda x, p: p - np.sin(x), 0.01, dt=0.1)
+    limits = 0, 2 * np.pi
+    model = scl.FunctionModel(plain.lift, plain.evolve, lambda x: x % (2 * np.pi), vectorized=True, limits=limits)
+    good = follow(model, (0.8, 0.9), (-0.8, 0.8)).to_frame().query("status == 'ok'")
+    assert good.p.min() < 0.1 and (good.p - np.sin(good.x)).abs().max() < 0.01
+
+
+@pytest.mark.parametrize(("lifetime", "status"), [(40, "contradicted"), (np.inf, "ok")])
+def test_a_structure_that_outlasts_the_rounds_and_is_then_gone_is_flagged(lifetime, status):
+    def evolve(state, p, tau, rng):
+        x, age = state
+        goal = p + 0.03 * (age > lifetime)
+        return goal + (x - goal) * np.exp(-tau) + 0.01 * np.sqrt(-np.expm1(-2 * tau)) * rng.standard_normal(), age + tau
+
+    model = scl.FunctionModel(lambda x, p, rng: (x, 0), evolve, lambda state: state[0])
+    assert follow(model, (1, 1), (1, 2), max_points=1)[0].status == status
+
+
+def test_a_tau_that_sees_only_the_lifting_heal_gives_no_wrong_point():
+    run = scl.Continuation(Ising(128), (2.2, 0.78), (2.2, 2.235), tau=30, M=4, sigma=0.02, adapt=(), tol=2e-3, seed=2)
+    good = run.run(progress=False).to_frame().query("status == 'ok'")
+    assert len(good) and ((good.x - Ising.onsager(good.p)).abs() < 4 * (good.x_se + 2 * good.p_se)).all()
