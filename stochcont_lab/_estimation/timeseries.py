@@ -14,8 +14,7 @@ from .significance import FALSE_ALARM, SIGNIFICANT, critical_value
 _BATCHES = 8  # in all, if the replicas are fewer: more would be too short to outlast the correlations
 _KURTOSIS_OF_A_PEAK = 2.0  # it is 3 about a stable state, 2.2 at a pitchfork, and 1.5 on a cycle
 _RELAXING = 0.1  # the negative correlation of successive steps that a slow relaxation may explain
-_GROWTH = 1.3, 4.0  # of a sample from one round to the next, since the error that says how far to go is rough
-_MARGIN = 1.1  # times the sample that seems to be needed, so that one more round is seldom wanted
+_MOST_GROWTH = 4.0  # of a sample from one round to the next, since the error that says how far to go is rough
 _STRAYED, _ESCAPED = 7, 12  # spreads from the median, now and at any time: beyond chance, even with heavy tails
 _MAD = 1.5  # standard deviations in a median absolute deviation
 _LEAST_STILL = 4  # intervals without a change, however rare a repeated value is
@@ -83,7 +82,7 @@ def is_drifting(series: Floats, harmless: Floats | float = 0.0) -> NDArray[np.bo
     return significant & (np.abs(slope) * batches / 2 > harmless)
 
 
-def next_sample_size(done: float, needed: float, most: float, drifting: bool = False) -> float:
+def next_sample_size(done: float, needed: float, most: float, drifting: bool = False, least_step: float = 0.3) -> float:
     """Return the size to which a sample should grow next, or ``done`` if it should not grow.
 
     Parameters
@@ -94,11 +93,13 @@ def next_sample_size(done: float, needed: float, most: float, drifting: bool = F
         The size that seems to be needed. An error falls with the square root of the size.
     drifting
         Whether its mean still drifts. It is then doubled, so that its first half can be dropped.
+    least_step
+        The least share by which it grows. It aims a third of that beyond what is needed, to spare one more round.
     """
     if needed <= done and not drifting:
         return done
-    wanted = done * (2 if drifting else float(np.clip(_MARGIN * needed / done, *_GROWTH))) if done else needed
-    return max(done, min(wanted, most))
+    wanted = np.clip((1 + least_step / 3) * needed, (1 + least_step) * done, _MOST_GROWTH * done) if done else needed
+    return max(done, min(2 * done if drifting else float(wanted), most))
 
 
 def correlation(series: Floats, axis: int | tuple[int, ...]) -> Floats:

@@ -43,7 +43,7 @@ class SampleSize:
     """How much has been sampled, how much the wanted errors would take, and the most that may be afforded.
 
     The unit is the problem's own, such as replicas or rounds. If more than ``futile`` is needed, a flag serves better
-    than a wait.
+    than a wait. ``least_step`` is as in `next_sample_size`.
     """
 
     done: float
@@ -51,6 +51,7 @@ class SampleSize:
     most: float
     drifting: bool = False
     futile: float = math.inf
+    least_step: float = 0.3
 
     @property
     def next(self) -> float:
@@ -58,7 +59,7 @@ class SampleSize:
         return (
             self.done
             if self.needed > self.futile
-            else next_sample_size(self.done, self.needed, self.most, self.drifting)
+            else next_sample_size(self.done, self.needed, self.most, self.drifting, self.least_step)
         )
 
     @property

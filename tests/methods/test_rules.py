@@ -123,9 +123,12 @@ def test_a_cloud_that_healing_has_displaced_is_lifted_elsewhere_if_that_helps():
     assert displaced(0.05, 0.6) and not displaced(0.03, 0.6) and not displaced(0.05, 0.1)
 
 
-def test_a_point_far_outside_a_curved_cloud_has_strayed():
-    far = Values(y=np.array([0, 0.1]), se=np.full(2, 1e-4))
-    assert roots.strayed(cloud(nonlinearity=0.1), far) and not roots.strayed(cloud(nonlinearity=0.01), far)
+def test_a_point_outside_its_cloud_needs_another_if_g_is_curved_or_the_point_drifts():
+    def outside(x, nonlinearity, drifting):
+        return roots.outside_cloud(cloud(nonlinearity=nonlinearity), np.array([0, x]), np.full(2, 1e-4), drifting)
+
+    assert outside(0.08, 0.1, False) and outside(0.03, 0, True)
+    assert not outside(0.08, 0.01, False) and not outside(0.01, 0.1, True)
 
 
 def test_a_cloud_whose_scatter_is_absent_at_its_root_misleads():

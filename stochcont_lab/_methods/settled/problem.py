@@ -83,12 +83,20 @@ class SteadyState(Problem):
                 return Resample()
             return Miss("x jumps within the cloud")
         if self._size is not None:
-            return self._size
+            held = self._rounds if isinstance(self._rounds, HeldRounds) else None
+            return (held and self._elsewhere(held.y, held.se, self._size.drifting)) or self._size
         if not self._free:
             return Miss("the ensemble settled outside its cloud")
         self.work.remember(escape_rate=-float(self._cloud.jacobian.spectrum.growth[0]))
         self._may_run_free = False
         return Resample()
+
+    def _elsewhere(self, y: Floats, se: Floats, drifting: bool) -> Resample | None:
+        """Ask for a cloud about ``y``, if the last one says nothing of it."""
+        if self._free or not roots.outside_cloud(self._cloud, y, se, drifting):
+            return None
+        self._healed_by = (self._cloud, self.work.scale) if roots.movable(self._cloud) else None
+        return Resample(y * self.work.scale, length(se))
 
     def _review_cloud(self, patient: bool) -> Steps[Resample | None]:
         """Adapt the knobs, the scale and the place of the lifting. Return None if this cloud will do."""
@@ -118,7 +126,7 @@ class SteadyState(Problem):
         retest = self._stuck.any() and work.knobs.tau > _RETEST * self._tested_tau
         return again if lost or changed or retest else None
 
-    def _begin_rounds(self) -> Steps[SampleSize | Miss]:
+    def _begin_rounds(self) -> Steps[SampleSize | Resample | Miss]:
         """Choose the gentlest means that keep replicas at the cloud's root."""
         work, aim, cloud, scale = self.work, self.aim, self._cloud, self.work.scale
         self._exact: Settled | None = None
@@ -134,8 +142,11 @@ class SteadyState(Problem):
                 work, cloud, snapped, tangent, work.replicas if on_limit else _COPIES
             )
             if self._exact is not None:
-                return SampleSize(1, 1, 1)
+                return self._elsewhere(self._exact.y, self._exact.se, False) or SampleSize(1, 1, 1)
         M = min(work.knobs.M, work.allowed("M", settling_M(cloud, tangent, work.tol(NOISY_TOL))))
+        if self._free:
+            # Plain simulation finds x at any p, so a cloud that the lifting has biased need not choose that p.
+            root[0] = np.clip(root[0], *(aim.y[0] / scale[0] + aim.step * np.array([-1, 1]) / 4))
         common = work, cloud, root, tangent, work.settings.n_fit * M
         reach = self.reach + SIGNIFICANT_IN_A_RUN * length(cloud.root_se)
         self._rounds = FreeRounds(*common) if self._free else HeldRounds(*common, reach)
@@ -157,8 +168,6 @@ class SteadyState(Problem):
         if settled.unhealed and work.memory.heal == HEAL:
             work.remember(heal=_LONGER_HEALING * HEAL)
             return Resample()
-        if not self._free and self._absorbed is None and roots.strayed(cloud, settled):
-            return Miss("the ensemble settled outside its cloud")
         estimate = roots.estimate(work.trail, self.aim, cloud, settled, self._stuck)
         estimate = replace(estimate, spectrum=(yield from sharpened(work, cloud, estimate)))
         work.remember(tangent_se=min(estimate.tangent_se, math.pi))

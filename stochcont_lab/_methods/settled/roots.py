@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._estimation.geometry import NEGLIGIBLE, ROUNDING, length
-from ..._estimation.significance import SIGNIFICANT, SIGNIFICANT_IN_A_RUN
+from ..._estimation.significance import SIGNIFICANT, SIGNIFICANT_IN_A_RUN, soft_threshold
 from ..._simulators.model import Floats
 from ..._support.arrays import Mask
 from ..corrector import USABLE_STEP
@@ -80,10 +80,13 @@ def next_centre(aim: Aim, cloud: Cloud, centre: Floats) -> Floats:
     return centre + step
 
 
-def strayed(cloud: Cloud, settled: Settled) -> bool:
-    """Whether the point ended so far from a curved cloud that the slope of G there is unknown."""
-    outside = np.abs(settled.y - cloud.surface.nearest(settled.y)) - SIGNIFICANT * settled.se
-    return bool(cloud.map.nonlinearity * np.max(outside / cloud.map.width) > USABLE_STEP / 2)
+def outside_cloud(cloud: Cloud, y: Floats, se: Floats, drifting: bool) -> bool:
+    """Whether the point ``y`` has left the cloud, so that the slope of G there is unknown.
+
+    That matters if G is curved, or if Newton's steps are still ``drifting``, as they do with a wrong slope.
+    """
+    outside = np.max(soft_threshold(y - cloud.surface.nearest(y), se) / cloud.map.width)
+    return bool(outside > 0 if drifting else cloud.map.nonlinearity * outside > USABLE_STEP / 2)
 
 
 def snapped(trail: Trail, aim: Aim, cloud: Cloud) -> tuple[Floats, bool]:

@@ -25,9 +25,10 @@ NOISY_TOL = 2e-3  # about a pixel of the diagram
 EXACT_TOL = 1e-6  # without noise; few simulators are themselves more exact
 LEAST_ROUNDS = 6  # the fewest in which a drift can show
 MAX_ROUNDS = 250  # ten times the usual number; beyond it a flag serves better than a wait
+_FUTILE, _LEAST_STEP = 1.5 * MAX_ROUNDS, 1 / 8  # as in `SampleSize`; many replicas tell well how many rounds are needed
 MAX_ESCAPED = 0.15  # of the replicas; if more leave, those that stay are no fair sample
 _FREE_ROUNDS, _BURN_IN = 16, 3 / 8  # at first, and the share that is dropped: six relaxation times
-_CORRELATION_TIMES = 12  # must pass, so that the burn-in outlasts the slowest mode that shows
+_CORRELATION_TIMES = 16  # must pass, so that the burn-in outlasts the slowest mode that shows
 _LONG_RUN = 128  # rounds, for which a few replicas go on in case a far slower mode is hidden
 _HARMLESS_DRIFT = 1e-3  # of tol
 _UNHEALED = 0.05  # of tol: a bias that is worth a longer healing
@@ -76,7 +77,7 @@ class Rounds(ABC):
         ratio = error_ratio(np.hypot(mean_with_error(across(estimates, self._tangent))[1], bias), self._tol)
         if drifting := bool(is_drifting(watched, _HARMLESS_DRIFT * self._tol.min()).any()):
             self._least_burn_in = rounds // 2
-        return SampleSize(rounds, rounds + len(estimates) * (ratio**2 - 1), MAX_ROUNDS, drifting, 1.5 * MAX_ROUNDS)
+        return SampleSize(rounds, rounds + len(estimates) * (ratio**2 - 1), MAX_ROUNDS, drifting, _FUTILE, _LEAST_STEP)
 
 
 class FreeRounds(Rounds):
@@ -120,12 +121,12 @@ class FreeRounds(Rounds):
         """Let one block of copies run on, and test whether they end elsewhere.
 
         A structure that is doomed may change so slowly that x seems at rest in many short runs, but not in a long one.
-        A large block goes on only for half the cost of the first rounds.
+        A block costs the same however few replicas it holds. So if blocks are large, there is no such run.
         """
         assert self._series is not None
         work, n = self._work, min(max(self._work.model.block, 2), len(states))
         rounds = min(max(_FREE_ROUNDS * len(states) // 2, 2 * _LONG_RUN) // n, _LONG_RUN)
-        if len(self._series) > _LONG_RUN or rounds < LEAST_ROUNDS:
+        if rounds < 2 * len(self._series):
             return False
         activity, times = "checking the point by a longer simulation", [work.knobs.tau] * rounds
         x = (yield from work.go_on(activity, self._p, copies(states, n), times)).x
@@ -182,6 +183,8 @@ class HeldRounds(Rounds):
 
     Attributes
     ----------
+    y, se
+        The running estimate and its standard errors.
     scatter
         The noise of one replica over τ, in the last round.
     """
@@ -204,18 +207,18 @@ class HeldRounds(Rounds):
             burn_in = min(rounds - 1, max(self._least_burn_in, rounds // 3 if self._structured else 1))
             healed, estimates, self._bias = map(np.array, zip(*self._rounds[burn_in:], strict=True))
             lifted, healed = np.mean(self._lifted[burn_in:], axis=0), healed.mean(axis=0)
-            self._y, se = mean_with_error(estimates)
+            self.y, se = mean_with_error(estimates)
             # The error of the Jacobian matters as far as the ensemble was held away from the root.
-            misplaced = cloud.step_error * np.abs((self._y - healed) @ cloud.basis @ cloud.basis.T)
-            self._se, self._kick, self._last = np.hypot(se, misplaced), length(healed - lifted), last.outcome
-            if length(self._y - self._root) > self._reach + SIGNIFICANT_IN_A_RUN * length(self._se):
+            misplaced = cloud.step_error * np.abs((self.y - healed) @ cloud.basis @ cloud.basis.T)
+            self.se, self._kick, self._last = np.hypot(se, misplaced), length(healed - lifted), last.outcome
+            if length(self.y - self._root) > self._reach + SIGNIFICANT_IN_A_RUN * length(self.se):
                 return None
-            self._lifted.append(cloud.lifting_for(self._y, (lifted, healed)))
+            self._lifted.append(cloud.lifting_for(self.y, (lifted, healed)))
         return self._size(total, estimates, estimates, across(misplaced, self._tangent))
 
     def result(self, status: str) -> Steps[Settled]:
         yield from ()
-        settled = Settled(self._y, self._se, status, self._cloud.jacobian, self._last)
+        settled = Settled(self.y, self.se, status, self._cloud.jacobian, self._last)
         return judged(settled, self._bias, self._kick, self._tangent, self._tol)
 
 

@@ -22,7 +22,6 @@ from ..._estimation.control import (
     wanted_tau,
     widest_dither,
 )
-from ..._estimation.geometry import ROUNDING
 from ..._estimation.local_model import LocalModel
 from ..._results.events import Steps
 from ..node import Node
@@ -30,7 +29,6 @@ from ..trail import Trail
 from ..work import Work
 from .memory import SteeredMemory
 
-_MOST_ECHO = 0.5  # of a deviation of x, which comes back through p in the next interval
 _KNOB_SLACK = 1.5  # the factor by which τ or σ must be off to be changed
 _TAU_STEP = 1.6  # at one go, since the gain was designed for the old interval
 _SLOWED = 3  # times the first point's relaxation time: such a mode is on its way to instability
@@ -54,10 +52,7 @@ def redesigned(memory: SteeredMemory, model: LocalModel, trail: Trail, sigma: fl
     slowed = bool(nodes) and _SLOWED * model.spectrum.decay_rate < nodes[0].spectrum.decay_rate
     gain, spread = loop.gain[::-1] * scale[0] / scale, np.hypot(loop.noise, loop.dithered * sigma)
     if not model.order:
-        # The old gain may still be needed, but must not undo more than a part of a deviation in one interval.
-        gain = np.reshape(memory.gain, (-1, len(scale)))
-        echo = np.sum(np.abs(gain[:, 1:] * scale[1:] / scale[0]) @ np.abs(model.inputs[0]))
-        gain = gain * min(1, _MOST_ECHO / (echo + ROUNDING))
+        gain = np.array(memory.gain)  # the old gain may still be needed
     changed = replace(
         memory,
         gain=tuple(gain.ravel().tolist()),

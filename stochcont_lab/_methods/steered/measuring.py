@@ -38,7 +38,6 @@ _DELAYS = 6  # of the response to p: the least time for which an average lasts
 _MOST_STARTS = 6  # of an average, each after a change of the target or the feedback
 _MOST_PUSHES = 2  # of the target, when the replicas come to rest short of it
 CLEAR = 4  # times the leeway of a point is the shortest step that surely leads on
-_UNSETTLED = 2.5  # times the spread that the model predicts
 _RUNS_AWAY = 1.9  # a multiplier with which x gets too far within one interval for a linear model
 _FAR = 15  # standard deviations of x, which no chance extinction spans
 _STAYS = 6  # standard deviations of x, within which a stable state stays
@@ -151,9 +150,6 @@ class HeldState(Problem):
         unfit = loop.pace < PACE / 3 or model.spectrum.modulus[0] > _RUNS_AWAY
         if is_informative(model) and unfit and (yield from retune(work, model, loop)):
             return Resample()
-        if not plain and is_informative(model):
-            if _is_unsettled(series, model, loop, state, work.knobs.sigma, work.settings.ds):
-                return Resample()
         return self._size(series, state, loop)
 
     def _size(self, series: Floats, state: SteadyState, loop: Loop) -> SampleSize:
@@ -215,13 +211,6 @@ def _revive(replicas: Replicas, resting: bool) -> Steps[bool]:
         return False
     rows = yield from replicas.spare().hold("testing a state that stands still", 2 * LEAST_INTERVALS)
     return bool(np.ptp(rows[:, :, 1:], axis=0).any(axis=1).all())
-
-
-def _is_unsettled(series: Floats, model: LocalModel, loop: Loop, state: SteadyState, sigma: float, ds: float) -> bool:
-    """Whether the replicas were far from ``state``, or swung about more than the new gain would let them."""
-    expected = length(np.hypot(loop.noise, loop.dithered * sigma))
-    far = length(state.y - model.centre) > max(ds / 4, expected)
-    return far or length(series.std(axis=(0, 1))) > _UNSETTLED * expected
 
 
 def probe(work: Work, replicas: Replicas, most_calls: float, patient: bool = False) -> Steps[LocalModel | None]:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, cast
 
 import numpy as np
 
-from ..._estimation.geometry import ROUNDING, length, unit
+from ..._estimation.geometry import ROUNDING, length
 from ..._estimation.timeseries import correlation
 from ..._results.events import Fit, SpecialPoint, Steps, StopReason
 from ..._simulators.model import Floats, System
@@ -38,7 +38,6 @@ _USUAL_TURN = 0.4  # radians from one step to the next
 _STEP_FACTORS = 0.5, 1.5  # from one step to the next
 _ON_A_CORNER = 0.25  # of the longest step: the shortest that a bend alone leads to
 _JUMP = 1.5  # longest steps, beyond the noise; feedback places a point only roughly, however short the step
-_VAGUE = 0.2, 4  # of the longest step, and times the last errors: beyond both, an error means replicas in two places
 _SHORTEST = 1 / 100  # of the longest step; a failure that lasts so long has another cause
 
 
@@ -111,14 +110,6 @@ class Steered(Method):
     def states_used(self, settings: Settings) -> int:
         return 1
 
-    def direction(self, trail: Trail, longest: float) -> Floats:
-        secant, nodes = trail.secant(), trail.nodes[-2:]
-        # If stability has changed, the last step may have passed a fold. There x goes on, and p follows the tangent.
-        tangent = unit(nodes[-1].tangent / trail.scale)
-        tangent *= math.copysign(1, tangent[1:] @ secant[1:])
-        changed = {node.spectrum.label for node in nodes} == {"stable", "unstable"}
-        return tangent if changed and tangent[0] * secant[0] < 0 and not nodes[-1].spectrum.angle[0] else secant
-
     def next_step(self, trail: Trail, aim: Aim, estimate: Estimate, ds: float, longest: float) -> float:
         if aim.tangent is None or not trail.nodes:
             return longest / 2
@@ -135,9 +126,6 @@ class Steered(Method):
         chord = trail.chord(estimate.y)
         if length(chord) > _JUMP * longest + 2 * spread:
             return "the point jumped"
-        lately = max(length(node.se / trail.scale) for node in trail.nodes[-3:])
-        if length(estimate.se / trail.scale) > max(_VAGUE[0] * longest, _VAGUE[1] * lately):
-            return "the replicas did not come to rest"
         onward = chord @ aim.normal > 0 or chord[1:] @ aim.normal[1:] > 0
         return None if aim.fixed_p or onward else "the point lies behind the last"
 

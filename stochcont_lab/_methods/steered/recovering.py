@@ -9,7 +9,6 @@ from typing import cast
 import numpy as np
 
 from ..._estimation.control import PACE, is_informative, widest_dither
-from ..._estimation.geometry import ROUNDING
 from ..._estimation.spectrum import VISIBLE
 from ..._results.events import Steps
 from ..node import Node
@@ -44,9 +43,6 @@ def regain_grip(work: Work, replicas: Replicas) -> Steps[bool]:
     """
     if not work.nodes[-1].point.multiplier:
         work.remember(gain=())  # the last point needed none, and the old gain may be what threw the replicas off
-    if hardened := _harder(work.nodes[-1], work.memory) > _HARDER * (1 + ROUNDING):
-        # A try with the old gain has failed too, and it may be the dither that tips the replicas.
-        work.memory = _hardened(work.nodes[-1], work.memory)
     for _ in range(_MOST_PROBES):
         replicas.follow_knobs()
         if (model := (yield from probe(work, replicas, calls_for_point(work.spending)))) is None:
@@ -65,8 +61,7 @@ def regain_grip(work: Work, replicas: Replicas) -> Steps[bool]:
             moved = yield from work.adjust("sigma", wider, "to see a response")
         if not moved:
             break
-    if not hardened:
-        work.memory = _hardened(work.nodes[-1], work.memory)
+    work.memory = _hardened(work.nodes[-1], work.memory)
     return True
 
 
