@@ -59,7 +59,10 @@ class ZGB(Model):
             raise ValueError(f"states of {self!r} must be int8 lattices of its size, not {states.dtype} {states.shape}")
         states, y = np.require(states, requirements=["C", "W"]), np.full(len(states), p, dtype=float)
         seed = np.uint64(rng.bit_generator.random_raw())
-        adsorb(states.reshape(len(states), -1), neighbours(self.size), y, round(tau * self.size**2), seed)
+        # A part of a trial is made with that probability, so that many short calls add up to one long one.
+        trials, part = divmod(round(tau * self.size**2, 9), 1)
+        trials += part > 0 and rng.random() < part
+        adsorb(states.reshape(len(states), -1), neighbours(self.size), y, int(trials), seed)
         return states
 
     def restrict(self, states: States) -> Floats:

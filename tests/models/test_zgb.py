@@ -29,6 +29,13 @@ def test_each_replica_has_its_own_gas_and_no_partners_are_left_side_by_side():
     assert not any(np.any(states * np.roll(states, 1, axis) == 2) for axis in (1, 2))
 
 
+def test_how_often_it_is_measured_does_not_change_its_speed():
+    def last(times):
+        return scl.simulate(ZGB(8), 0.6, times, replicas=32, seed=1, workers=1).query("t == 2").x.mean()
+
+    assert last(np.linspace(0, 2, 401)) == pytest.approx(last([2]), abs=0.05)
+
+
 def test_a_run_is_the_same_on_threads_and_after_loading(tmp_path):
     def run(**options):
         return scl.Continuation(ZGB(24), 0.5, (0.45, 0.6), tol=0.003, max_points=3, seed=1, **options)
