@@ -13,10 +13,9 @@ from scipy.integrate import LSODA
 
 from ..._simulators.model import Floats
 from .formulas import Formulas
-from .kinetics import Kinetics
+from .kinetics import MOST_FOR_ALGEBRA, Kinetics
 from .lattice import directions
 
-MAX_SPECIES = 500  # for which dense linear algebra is quick
 _ONE_AT_A_TIME = threading.Lock()  # LSODA has global state in older SciPy
 _ODE_STEPS, _ODE_WORK = (200, 2000), 100_000  # the range of the most steps, and their product with the reactions
 _FOREVER, _RUNAWAY = 1e15, 1e30
@@ -36,10 +35,10 @@ class Flow:
     """The rate equations of the species that rates read."""
 
     def __init__(self, kinetics: Kinetics) -> None:
-        self._kinetics, self._rows = kinetics, kinetics.bounded
+        self._kinetics, self._rows = kinetics, kinetics.read
         self._species = [kinetics.tracked[k] for k in self._rows]
         self._laws = Formulas(kinetics.scheme.nodes, kinetics.laws, kinetics.given, kinetics.free)
-        self.feasible = 0 < len(self._rows) <= MAX_SPECIES
+        self.feasible = 0 < len(self._rows) <= MOST_FOR_ALGEBRA
         if self.feasible:
             self._matrix = kinetics.matrix[self._rows]
             self._free, self._conserved = directions(self._matrix)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
@@ -13,30 +13,32 @@ _DECADES, _PRESENT = 30, 0.7  # the range of their amounts, and the share that i
 _DEEPEST = 12  # sums within products within sums, in which a difference is looked for
 
 
-def counting(graph: Graph, law: int) -> int:
-    """Read X(X − 1)(X − 2)… as the ways to pick molecules, which are none if there are too few.
-
-    That changes nothing at whole X. It keeps such a law from turning negative in between, or passing for a difference.
-    """
-    powers, changed = graph.factors(law), False
-    steps = {graph.nodes[i]: i for i in powers if graph.varies[i] and graph.nodes[i][0] == "sub"}
+def falling_factors(graph: Graph, powers: Mapping[int, int]) -> list[int]:
+    """Return the factors X − 1, X − 2, … of a product that holds X(X − 1)(X − 2)…, the ways to pick molecules."""
+    steps, found = {graph.nodes[i]: i for i in powers if graph.varies[i] and graph.nodes[i][0] == "sub"}, []
     for x in dict.fromkeys(node[1] for node in steps):
         k, is_factor = 1, all(powers.get(i, 0) > 0 for i in graph.factors(x) if graph.varies[i])
         while is_factor and powers.get(step := steps.get(("sub", x, graph.number(k)), -1)) == 1:
-            powers[graph("excess", x, graph.number(k))] = powers.pop(step)
-            k, changed = k + 1, True
-    return graph.product(powers.items()) if changed else law
+            found.append(step)
+            k += 1
+    return found
 
 
-def split(graph: Graph, law: int, products: Collection[int]) -> tuple[int, int | None]:
-    """Return the forward and the backward rate of a reversible law, or the law and None if it is no difference.
+def split(
+    graph: Graph, law: int, reactants: Collection[int], products: Collection[int], marked: bool
+) -> tuple[int, int | None]:
+    """Return the forward and the backward rate of a reversible law, or the law and None if it is a single flux.
 
-    A difference that cannot turn negative, such as 1 − I/(K + I), is a formula for one direction.
+    A law is reversible if it is a difference that can turn negative, which 1 − I/(K + I) cannot. One that is not
+    ``marked`` so must prove it by turning its products into reactants where there are none. That leaves
+    logistic growth, or k (total − X), the single event that its author wrote.
     """
     forward, backward = _parts(graph, law, products, _DEEPEST)
-    if forward is None or backward is None or not _reverses(graph, forward, backward):
+    if forward is None or backward is None:
         return law, None
-    return counting(graph, forward), counting(graph, backward)
+    if not marked and not (reactants and leaves(graph.nodes, [backward], "amount") & set(products)):
+        return law, None
+    return (forward, backward) if _reverses(graph, forward, backward, () if marked else reactants) else (law, None)
 
 
 def _parts(graph: Graph, root: int, products: Collection[int], depth: int) -> tuple[int | None, int | None]:
@@ -59,7 +61,8 @@ def _parts(graph: Graph, root: int, products: Collection[int], depth: int) -> tu
         plus, minus = ([i for part in parts if (i := part[side]) is not None] for side in (0, 1))
         return graph.fold("add", plus) if plus else None, graph.fold("add", minus) if minus else None
     powers = graph.factors(root)
-    options = [(i, _parts(graph, i, products, depth - 1)) for i, power in powers.items() if power == 1 and i != root]
+    kept_whole = {root, *falling_factors(graph, powers)}
+    options = [(i, _parts(graph, i, products, depth - 1)) for i, n in powers.items() if n == 1 and i not in kept_whole]
     options = [(i, part) for i, part in options if part[1] is not None]
     if not options:
         return root, None
@@ -88,8 +91,8 @@ def _terms(graph: Graph, root: int) -> list[tuple[int, int]]:
     return [(root, 1)] * (graph.nodes[root] != ("number", 0.0)) + terms[::-1]
 
 
-def _reverses(graph: Graph, forward: int, backward: int) -> bool:
-    """Whether there is a state in which both rates make sense and the backward one is the larger."""
+def _reverses(graph: Graph, forward: int, backward: int, absent: Collection[int]) -> bool:
+    """Whether the backward rate exceeds a sound forward one in some state that lacks the ``absent`` species."""
     roots, rng = [forward, backward], np.random.default_rng(0)
     constants = [i for i in beneath(graph.nodes, roots) if graph.nodes[i][0] == "constant"]
     values = Formulas(graph.nodes, constants, {}).fixed
@@ -97,7 +100,7 @@ def _reverses(graph: Graph, forward: int, backward: int) -> bool:
     given = {graph.nodes[i][2]: 1.0 for i, value in zip(constants, values, strict=True) if not abs(value) > 0}
     reach = _DECADES * rng.random(_PROBES) ** 3
     amounts = {
-        j: np.rint(10 ** (reach * rng.random(_PROBES))) * (rng.random(_PROBES) < _PRESENT)
+        j: np.rint(10 ** (reach * rng.random(_PROBES))) * (rng.random(_PROBES) < _PRESENT * (j not in absent))
         for j in sorted(leaves(graph.nodes, roots, "amount"))
     }
     a, b = Formulas(graph.nodes, roots, given)(np.zeros(_PROBES), amounts)

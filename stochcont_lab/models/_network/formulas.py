@@ -6,6 +6,7 @@ user can set; or one of `OPERATORS` followed by its operands. Truth is 1 or 0.
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import reduce
@@ -19,7 +20,7 @@ from ..._simulators.model import Floats
 Node = tuple[Any, ...]
 
 MAX_NODES = 300_000
-CANCELLED = 1e-13  # of its terms: a difference this small is rounding, and must not pass for a negative rate
+CANCELLED = 1e-13  # of its terms: a difference this small is rounding, and must not keep a reaction running
 _HIGHEST_POWER = 16  # that is written as a product
 
 
@@ -179,3 +180,21 @@ def _value(node: Node, values: Mapping[int, Any], amounts: Any) -> Any:
     if node[0] in OPERATORS:
         return OPERATORS[node[0]][1](*[values[i] for i in node[1:]])
     return amounts[node[1]] if node[0] == "amount" else values[node[1]]
+
+
+def essence(nodes: Sequence[Node], roots: Sequence[int], given: Mapping[int, float], free: int | None) -> list[int]:
+    """Return a hash for each of ``roots``, in which its constant parts count only by their values."""
+    graph = Graph(nodes)
+    used = beneath(nodes, roots, lambda i: not graph.varies[i])
+    fixed = [i for i in used if not graph.varies[i]]
+    values = Formulas(nodes, fixed, given, free)(np.array([0.37, 2.9]))  # two values of p tell how they depend on it
+    hashes = {i: _digest(f"{a:.12g} {b:.12g}") for i, (a, b) in zip(fixed, values.tolist(), strict=True)}
+    for i in used:
+        if graph.varies[i]:
+            kind, *rest = nodes[i]
+            hashes[i] = _digest(f"{kind} {[hashes[j] for j in operands(nodes[i])] or rest}")
+    return [hashes[root] for root in roots]
+
+
+def _digest(text: str) -> int:
+    return int.from_bytes(hashlib.blake2b(text.encode(), digest_size=8).digest())

@@ -11,17 +11,16 @@ import numpy as np
 from ..._simulators.contract import MAX_COMPONENTS
 from ..._simulators.model import Floats, ModelError
 from .formulas import Formulas, leaves
-from .lanes import HEAD, Lanes
 from .lattice import Lattice, directions, rounded, stoichiometry
-from .propensities import SIZE, Changes, Propensities
+from .propensities import SIZE, Propensities, changes_of
 from .scheme import Scheme
-from .sparse import Sparse
+from .simulator import Simulator
 
+MOST_FOR_ALGEBRA = 500  # species, for which dense linear algebra is quick
 _MOST_WITH_LAWS = 200  # species; more never have so few independent ones that they could be lifted
 _FEW = 3  # species that are observed by default, if the independent ones are too many
-_MOST_FOR_LANES = 300  # reactions and instructions, beyond which updating only what has changed is faster
-_STEPS_A_CALL, _MOST_CALLS = 2**22, 2**8  # of the kernel, between which Ctrl-C is heard; and for one evolve
-_PILOT_STEPS = 2**15
+_PLENTY = 2.0**52  # molecules of a supply that must never run out
+_ROUNDING = 1e-14
 _PROBES = np.array([0.37, 1.0, 2.9])  # times p, to see what depends on it
 
 
@@ -44,7 +43,7 @@ class Kinetics:
     """Counts are those of the `tracked` species: the ones that a rate reads or that are observed.
 
     A state holds the independent counts alone, so that it has no hidden variables, unless the totals depend on p or the
-    network is large. If an observable depends on p, that follows as a last column.
+    network is large. The counts of any other `supplies` follow, and last comes p, if an observable depends on it.
     """
 
     def __init__(self, scheme: Scheme, choice: Choice) -> None:
@@ -54,20 +53,22 @@ class Kinetics:
         self.own_p = np.append(Formulas(nodes, own, self.given).fixed, 0.0)[:1]
         self.some_p = np.nan_to_num(self.own_p, nan=1.0)
         self.laws = [reaction.rate for reaction in scheme.reactions]
-        self.read = read = leaves(nodes, self.laws, "amount")
+        read = leaves(nodes, self.laws, "amount")
         quantities = scheme.observable.quantities
         if choice.observed is not None:
             seen = leaves(nodes, [quantities[i].node for i in choice.observed], "amount")
         else:
             seen = set() if read else {j for reaction in scheme.reactions for j, _ in reaction.changes}
         self.tracked = tracked = sorted(read | seen)
-        self.bounded = [k for k, j in enumerate(tracked) if j in read]
-        self.changes = self._changes()
+        self.read = [k for k, j in enumerate(tracked) if j in read]
+        self.supplies = [j for j in scheme.supplies if j not in tracked]
+        self.changes = changes_of(scheme, tracked, self.given, self.free)
         if not any(self.changes):
             raise ValueError("no reaction changes a species that is observed or that a rate depends on")
         self._require_values()
         self.matrix = stoichiometry(self.changes, len(tracked))
         self.initial = Formulas(nodes, [scheme.initial[j] for j in tracked], self.given, self.free)
+        self._first_supplies = Formulas(nodes, [scheme.initial[j] for j in self.supplies], self.given, self.free)
         self.origin = np.rint(self.first_amounts(self.some_p)[0] * self.size)
 
         self.lattice: Lattice | None = None
@@ -79,21 +80,13 @@ class Kinetics:
         self._reduced = None if self.embodies_p else self.lattice
         self.observed = choice.observed or self._default_observed()
         self.outputs = Formulas(nodes, [quantities[i].node for i in self.observed], self.given, self.free)
-        self.width = len(self._reduced.independent if self._reduced else tracked) + self.outputs.reads_p
-        self.propensities = Propensities(scheme, tracked, read, self.changes, self.given, self.free)
-
-    def _changes(self) -> Changes:
-        place = {j: k for k, j in enumerate(self.tracked)}
-        wanted = [[(place[j], node) for j, node in each.changes if j in place] for each in self.scheme.reactions]
-        steps = Formulas(self.scheme.nodes, [node for own in wanted for _, node in own], self.given, self.free)
-        if steps.reads_p or not np.isfinite(steps.fixed).all():
-            raise ValueError("every stoichiometry must have a finite value that does not depend on the parameter")
-        values = iter(steps.fixed.tolist())
-        return tuple(tuple((k, step) for k, _ in own if (step := next(values))) for own in wanted)
+        self._stored = len(self._reduced.independent if self._reduced else tracked)
+        self.width = self._stored + len(self.supplies) + self.outputs.reads_p
+        self._simulators: dict[bool, Simulator] = {}
 
     def _require_values(self) -> None:
         scheme, settled = self.scheme, {*self.given, *([] if self.free is None else [self.free])}
-        roots = self.laws + [scheme.initial[j] for j in self.tracked]
+        roots = self.laws + [scheme.initial[j] for j in self.tracked + self.supplies]
         used = sorted(leaves(scheme.nodes, roots, "constant", settled) - settled)
         values = Formulas(scheme.nodes, [scheme.constants[i].node for i in used], self.given, self.free)(self.some_p)
         if missing := [i for i, value in zip(used, values[:, 0], strict=True) if math.isnan(value)]:
@@ -103,7 +96,16 @@ class Kinetics:
         with np.errstate(all="ignore"):
             amounts = np.nan_to_num(self.initial((self.some_p[0] or 1) * _PROBES))
             totals = directions(self.matrix)[1] @ amounts
-        return bool(np.any(np.ptp(totals, axis=1) > 1e-9 * np.ptp(amounts, axis=1).max()))
+        return bool(
+            np.any(np.ptp(totals, axis=1) > 1e-9 * np.ptp(amounts, axis=1).max() + _ROUNDING * np.abs(amounts).max())
+        )
+
+    @cached_property
+    def conserved(self) -> list[int]:
+        """The tracked species that belong to a conserved total. They are not looked for in a very large network."""
+        if len(self.tracked) > MOST_FOR_ALGEBRA:
+            return []
+        return [self.tracked[k] for k in np.flatnonzero(np.sum(directions(self.matrix)[1] ** 2, axis=0) > _ROUNDING)]
 
     def _default_observed(self) -> tuple[int, ...]:
         """Return the independent species, or else a few on which p acts most directly."""
@@ -117,7 +119,7 @@ class Kinetics:
     def first_amounts(self, p: Floats) -> Floats:
         """Return a row of the file's initial amounts for each p."""
         amounts = self.initial(p).T
-        for k in self.bounded:
+        for k in range(len(self.tracked)):
             if not np.all((amounts[:, k] >= 0) & (amounts[:, k] < math.inf)):
                 name = self.scheme.species[self.tracked[k]].id
                 raise ValueError(f"the species {name!r} starts at {amounts[:, k].min():g}, which cannot be counted")
@@ -132,13 +134,15 @@ class Kinetics:
 
     def counts(self, states: Floats) -> Floats:
         """Return the count of every tracked species in each state."""
-        stored = states[:, : self.width - self.outputs.reads_p]
+        stored = states[:, : self._stored]
         return self._reduced.completed(stored, self.origin) if self._reduced else stored
 
-    def states(self, counts: Floats, p: Floats) -> Floats:
-        """Undo `counts`."""
-        stored = counts[:, self._reduced.independent] if self._reduced else counts
-        return np.column_stack([stored, p]) if self.outputs.reads_p else np.ascontiguousarray(stored)
+    def states(self, counts: Floats, p: Floats, supplies: Floats | None = None) -> Floats:
+        """Undo `counts`. The ``supplies`` are by default those of the file's initial state."""
+        columns = [counts[:, self._reduced.independent] if self._reduced else counts]
+        if self.supplies:
+            columns.append(np.rint(self._first_supplies(p).T * self.size).clip(0) if supplies is None else supplies)
+        return np.ascontiguousarray(np.column_stack(columns + [p] * self.outputs.reads_p))
 
     def observe(self, amounts: Floats, p: Floats) -> Floats:
         """Return a row of observables for each row of ``amounts``."""
@@ -157,11 +161,13 @@ class Kinetics:
         return bool(np.linalg.matrix_rank(self.lattice.link[:, self.places]) == len(self.lattice.link))
 
     def lift(self, x: Floats, p: Floats, rng: np.random.Generator) -> Floats:
+        """Make states whose mean is ``x``. A steady state needs its supplies held up, so they are made plentiful."""
         assert self.lattice is not None
         origin = self.first_counts(p, rng)
         wanted = x * self.size / self.observe(np.ones_like(origin), p)
         moves = (wanted - origin[:, self.places]) @ self._inverse
-        return self.states(self.lattice.near(origin[:, self.lattice.independent] + moves, origin, self.bounded, rng), p)
+        counts = self.lattice.near(origin[:, self.lattice.independent] + moves, origin, rng)
+        return self.states(counts, p, np.full((len(p), len(self.supplies)), _PLENTY))
 
     @cached_property
     def _inverse(self) -> Any:
@@ -171,65 +177,57 @@ class Kinetics:
     @cached_property
     def limits(self) -> tuple[Floats, Floats]:
         """The range of each observable that the conservation laws leave."""
-        low = np.array([0.0 if k in self.bounded else -math.inf for k in self.places])
+        low = np.array([0.0 if k >= 0 else -math.inf for k in self.places])
         high = np.full(len(low), math.inf)
         if self._reduced and not self.outputs.reads_p:
-            most = [self._reduced.most(k, self.origin, self.bounded) for k in range(len(self.tracked))]
+            most = [self._reduced.most(k, self.origin) for k in range(len(self.tracked))]
             ends = self.observe(np.array([most]) / self.size, self.some_p)[0]
             high = np.where((np.array(self.places) >= 0) & (ends > low), ends, high)
         return low, high
 
-    @cached_property
-    def advance(self) -> Lanes | Sparse:
-        program = self.propensities.program
-        return (Lanes if len(program.rates) + len(program.instructions) <= _MOST_FOR_LANES else Sparse)(program)
+    def simulator(self, p: Floats) -> tuple[Simulator, Floats]:
+        """Return the simulator that suits these ``p``, and its constants there. It is rare for the first not to."""
+        for any_p in (False, True):
+            if any_p not in self._simulators:
+                rates = Propensities(self.scheme, self.tracked + self.supplies, self.given, self.free, any_p)
+                self._simulators[any_p] = Simulator(rates)
+            simulator = self._simulators[any_p]
+            if simulator.propensities.suits(constants := simulator.propensities.constants(p)):
+                break
+        return simulator, constants
 
-    def _table(self, counts: Floats, p: Floats, time: float, rng: np.random.Generator) -> Floats:
-        seeds = rng.bit_generator.random_raw((HEAD - 1, len(p))).view(float)
-        return np.concatenate([np.full((1, len(p)), float(time)), seeds, counts.T, self.propensities.constants(p)])
+    def _all_counts(self, states: Floats) -> Floats:
+        return np.column_stack([self.counts(states), states[:, self._stored : self._stored + len(self.supplies)]])
 
     def evolve(self, states: Floats, p: Floats, tau: float, rng: np.random.Generator) -> Floats:
-        table, rows = self._table(self.counts(states), p, tau, rng), slice(HEAD, HEAD + len(self.tracked))
-        for _ in range(_MOST_CALLS):
-            table = self.advance(table, _STEPS_A_CALL)
-            if (left := table[0].max()) <= 0:
-                return self.states(table[rows].T, p)
-            if math.isnan(left):
-                k = int(np.argmax(np.isnan(table[0])))
-                raise self._fault(table[rows, k], p[k])
-        raise OverflowError(
-            f"a replica took {_STEPS_A_CALL * _MOST_CALLS:.0e} events without reaching time {tau:.3g}: "
-            "its counts grow without bound, or size is too large"
-        )
+        simulator, constants = self.simulator(p)
+        counts, faulty = simulator.run(self._all_counts(states), constants, tau, rng)
+        if faulty.any():
+            k = int(np.argmax(faulty))
+            raise self._fault(simulator.propensities, counts[k], p[k])
+        return self.states(counts[:, : len(self.tracked)], p, counts[:, len(self.tracked) :])
 
-    def _fault(self, counts: Floats, p: float) -> ModelError:
-        scheme, by_species = self.scheme, dict(zip(self.tracked, counts[:, np.newaxis], strict=True))
-        rates = self.propensities.rates(np.array([p]), by_species)[:, 0] / self.size
-        if np.all((rates >= 0) & (rates < math.inf)):  # a rate constant is negative, and its reactants are absent
-            by_species = {j: count + MAX_COMPONENTS * self.size for j, count in by_species.items()}
-            rates = self.propensities.rates(np.array([p]), by_species)[:, 0] / self.size
-        r = int(np.argmax(~(rates >= 0)) if not np.all(rates >= 0) else np.argmax(rates))
+    def _fault(self, propensities: Propensities, counts: Floats, p: float) -> ModelError:
+        scheme, by_species = self.scheme, dict(zip(self.tracked + self.supplies, counts[:, np.newaxis], strict=True))
+        rates = propensities.rates(np.array([p]), by_species)[:, 0] / self.size
+        r = propensities.sources[worst := int(np.argmax(rates))]  # NaN counts as the largest
         read = sorted(leaves(scheme.nodes, [self.laws[r]], "amount"))[:MAX_COMPONENTS]
         values = Formulas(scheme.nodes, [scheme.species[j].node for j in read], self.given, self.free)
         shown = values(np.array([p]), {j: count / self.size for j, count in by_species.items()})[:, 0]
         where = [f"{scheme.species[j].id} = {value:.6g}" for j, value in zip(read, shown, strict=True)]
         where += [] if self.free is None else [f"{scheme.constants[self.free].id} = {p:.6g}"]
-        reverse = " If it runs both ways, mark it reversible and write its law as a difference."
-        advice = (" Keep the bounds of the parameter above zero." if p < 0 else reverse) * bool(rates[r] < 0)
         return ModelError(
-            f"the rate of the reaction {scheme.reactions[r].label} is {'negative' if rates[r] < 0 else 'not finite'} "
-            f"({rates[r]:.3g}){' at ' * bool(where)}{', '.join(where)}.{advice}"
+            f"the rate of the reaction {scheme.reactions[r].label} is not finite "
+            f"({rates[worst]:.3g}){' at ' * bool(where)}{', '.join(where)}."
         )
 
     @cached_property
     def event_rate(self) -> float:
         """A rough number of events of one replica in a unit of time, from a short trial that is always the same."""
-        table = self._table(self.origin[np.newaxis], self.some_p, 1.0, np.random.default_rng(0))
-        highest = 0.0
-        for steps in (0, _PILOT_STEPS):
-            if steps:
-                table[0] = np.finfo(float).max
-                table = self.advance(table, steps)
-            counts = dict(zip(self.tracked, table[HEAD:], strict=False))
-            highest = max(highest, float(np.nan_to_num(self.propensities.rates(self.some_p, counts), posinf=0).sum()))
+        simulator, constants = self.simulator(self.some_p)
+        first = np.append(self.origin, np.full(len(self.supplies), _PLENTY))[np.newaxis]
+        counts = np.vstack([first, simulator.trial(first, constants)])
+        by_species = dict(zip(self.tracked + self.supplies, counts.T, strict=True))
+        rates = simulator.propensities.rates(np.repeat(self.some_p, 2), by_species)
+        highest = float(np.nan_to_num(rates, posinf=0).sum(axis=0).max())
         return 2.0 ** round(math.log2(highest)) if highest else 0.0

@@ -97,9 +97,7 @@ def _loop(v: _Vectors, program: Program, table: Any, steps: Any) -> None:
     sums = rates[:1]
     for rate in rates[1:]:
         sums.append(b.fadd(sums[-1], rate))
-    doubtful = [registers[i] for i in sorted(program.doubtful)] or sums[-1:]
-    least = reduce(lambda x, y: b.select(v.test("<", x, y), x, y), doubtful)
-    sound = b.and_(v.test(">=", least, 0), v.test("<", sums[-1], math.inf))
+    sound = v.test("<", sums[-1], math.inf)
 
     bits = v.random(stream)
     left = v.pick(sound, b.fsub(left, b.fdiv(v.exponential(bits), v.call("fabs", sums[-1]))), math.nan)

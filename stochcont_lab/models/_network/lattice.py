@@ -57,10 +57,10 @@ class Lattice:
             return independent
         return np.round(origin + (independent - origin[..., self.independent]) @ self.link, _DIGITS)
 
-    def near(self, independent: Floats, origin: Floats, bounded: Sequence[int], rng: np.random.Generator) -> Floats:
-        """Return counts with the totals of ``origin`` whose mean is as asked, unless ``bounded`` ones would be < 0."""
+    def near(self, independent: Floats, origin: Floats, rng: np.random.Generator) -> Floats:
+        """Return counts with the totals of ``origin`` whose mean is as asked, unless some would be negative."""
         counts, wanted, rows = origin.copy(), independent.copy(), np.arange(len(origin))
-        columns = self.link.T[bounded]
+        columns = self.link.T
         lengths = np.maximum(np.sum(columns**2, axis=1), np.finfo(float).eps)
         for _ in range(_REPAIRS):
             exact = origin[rows] + (wanted[rows] - origin[rows][:, self.independent]) @ self.link
@@ -68,22 +68,22 @@ class Lattice:
             for j, step in zip(self._pivots, self._basis, strict=True):
                 trial = trial + np.outer(rounded((exact[:, j] - trial[:, j]) / step[j], rng), step)
             trial = np.round(trial, _DIGITS)
-            good = np.all(trial[:, bounded] >= 0, axis=1)
+            good = np.all(trial >= 0, axis=1)
             counts[rows[good]] = trial[good]
             if good.all():
                 break
             # Move onto the limit that is most overstepped, which leaves species of other laws as they are.
-            rows, short = rows[~good], np.minimum(exact, trial)[~good][:, bounded]
+            rows, short = rows[~good], np.minimum(exact, trial)[~good]
             worst = short.argmin(axis=1)
             wanted[rows] -= columns[worst] * (short.min(axis=1) / lengths[worst])[:, np.newaxis]
         return counts
 
-    def most(self, j: int, origin: Floats, bounded: Sequence[int]) -> float:
+    def most(self, j: int, origin: Floats) -> float:
         """Return the largest count of species ``j`` that the totals allow."""
         if self.link.shape[0] == self.link.shape[1]:
             return np.inf
         unit = np.abs(origin).max() or 1.0
-        best = linprog(-self.link[:, j], A_ub=-self.link.T[bounded], b_ub=origin[bounded] / unit, bounds=(None, None))
+        best = linprog(-self.link[:, j], A_ub=-self.link.T, b_ub=origin / unit, bounds=(None, None))
         return float(np.round(origin[j] - best.fun * unit, _DIGITS)) if best.success else np.inf
 
 

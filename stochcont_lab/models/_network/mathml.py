@@ -9,6 +9,16 @@ from typing import Any
 
 from .formulas import OPERATORS, Graph
 
+_SMALL = 1e-3  # below this, two terms of a series are more exact than a difference of exponentials
+
+
+def _odd(cubic: float, formula: Any) -> Any:
+    """Return an odd function that is a + ``cubic`` a³ near 0, where its ``formula`` would lose its digits."""
+    series = ("mul", "a", ("add", 1, ("mul", cubic, ("mul", "a", "a"))))
+    return ("if", ("less", ("mul", "a", "a"), _SMALL**2), series, formula)
+
+
+_ARCSINH_OF_ABS = ("add", ("ln", ("abs", "a")), ("ln", ("add", 1, ("root", ("add", 1, ("pow", "a", -2))))))
 # Each is a tree of operators, other functions and numbers, in which "a" and "b" are the arguments.
 _UNARY: dict[str, Any] = {
     "exp": ("exp", "a"),
@@ -25,13 +35,13 @@ _UNARY: dict[str, Any] = {
     "ceiling": ("minus", ("floor", ("minus", "a"))),
     "factorial": ("gamma", ("add", "a", 1)),
     "tan": ("div", ("sin", "a"), ("cos", "a")),
-    "sinh": ("div", ("sub", ("exp", "a"), ("exp", ("minus", "a"))), 2),
+    "sinh": _odd(1 / 6, ("div", ("sub", ("exp", "a"), ("exp", ("minus", "a"))), 2)),
     "cosh": ("div", ("add", ("exp", "a"), ("exp", ("minus", "a"))), 2),
-    "tanh": ("sub", 1, ("div", 2, ("add", ("exp", ("mul", 2, "a")), 1))),
+    "tanh": _odd(-1 / 3, ("sub", 1, ("div", 2, ("add", ("exp", ("mul", 2, "a")), 1)))),
     "arcsin": ("atan", ("div", "a", ("root", ("sub", 1, ("mul", "a", "a"))))),
-    "arccos": ("sub", math.pi / 2, ("arcsin", "a")),
-    "arctanh": ("div", ("ln", ("div", ("add", 1, "a"), ("sub", 1, "a"))), 2),
-    "arcsinh": ("arctanh", ("div", "a", ("root", ("add", ("mul", "a", "a"), 1)))),
+    "arccos": ("mul", 2, ("atan", ("root", ("div", ("sub", 1, "a"), ("add", 1, "a"))))),
+    "arctanh": _odd(1 / 3, ("div", ("ln", ("div", ("add", 1, "a"), ("sub", 1, "a"))), 2)),
+    "arcsinh": _odd(-1 / 6, ("if", ("less", "a", 0), ("minus", _ARCSINH_OF_ABS), _ARCSINH_OF_ABS)),
     "arccosh": ("ln", ("add", "a", ("root", ("sub", ("mul", "a", "a"), 1)))),
 }
 for _name, _inverse in {
@@ -45,11 +55,16 @@ for _name, _inverse in {
     _UNARY[_name] = ("div", 1, (_inverse, "a"))
     _UNARY[f"arc{_name}"] = (f"arc{_inverse}", ("div", 1, "a"))
 _RATIO = ("div", "a", "b")
+_ODD_ROOT_OF_NEGATIVE = ("and", ("less", "b", 0), ("equal", ("abs", ("rem", "a", 2)), 1))
 _BINARY: dict[str, Any] = {
     "minus": ("sub", "a", "b"),
     "divide": _RATIO,
     "power": ("pow", "a", "b"),
-    "root": ("pow", "b", ("div", 1, "a")),
+    "root": (
+        "mul",
+        ("if", _ODD_ROOT_OF_NEGATIVE, -1, 1),
+        ("pow", ("if", _ODD_ROOT_OF_NEGATIVE, ("minus", "b"), "b"), ("div", 1, "a")),
+    ),
     "log": ("div", ("ln", "b"), ("ln", "a")),
     "quotient": ("if", ("less", _RATIO, 0), ("ceiling", _RATIO), ("floor", _RATIO)),
     "rem": ("sub", "a", ("mul", "b", ("quotient", "a", "b"))),
@@ -91,6 +106,8 @@ def applied(graph: Graph, name: str, arguments: Sequence[int]) -> int | None:
         return result
     if name in _RELATIONS:
         return graph.fold("mul", [filled(_RELATIONS[name], *pair) for pair in pairwise(arguments)])
+    if name == "root" and len(arguments) == 2 and graph.nodes[arguments[0]] == ("number", 2.0):
+        return filled(_UNARY[name], arguments[1])  # the square root is common, and needs no test of its sign
     if name == "piecewise":
         result = arguments[-1] if len(arguments) % 2 else graph.number(math.nan)
         for value, condition in reversed(list(zip(arguments[::2], arguments[1::2], strict=False))):

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import contextlib
 import math
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -17,12 +15,13 @@ from ..._simulators.model import Floats, Model, States
 from ..._simulators.snapshot import MOST_NAMES, Snapshot
 from ..._support.limits import one_of, pair, positive, real
 from .._jit import compiling
-from . import documents, sbml, sizes
-from .deterministic import MAX_SPECIES, flow
-from .formulas import Formulas, leaves
-from .kinetics import Choice, kinetics
+from . import loading, sizes
+from .audit import warn_if_drained
+from .deterministic import flow
+from .formulas import Formulas, essence, leaves
+from .kinetics import MOST_FOR_ALGEBRA, Choice, kinetics
 from .lanes import LANES
-from .scheme import Scheme
+from .scheme import INITIAL, Scheme
 
 Observable = str | Sequence[str] | None
 Size = float | Literal["auto"] | None
@@ -42,7 +41,7 @@ class Network(Model):
     def __init__(
         self,
         scheme: Scheme,
-        origin: tuple[str, str],
+        origin: loading.Origin,
         parameter: str | None = None,
         observable: Observable = None,
         size: Size = None,
@@ -85,16 +84,19 @@ class Network(Model):
         observable: Observable = None,
         size: Size = None,
         values: Mapping[str, float] | None = None,
+        ignore_events: bool = False,
+        infer_reactions: bool = False,
     ) -> Network:
         """Read SBML of Level 2 or 3.
 
         Parameters
         ----------
         path
-            The file, or what it holds.
+            The file, or what it holds. It may be compressed, or be a COMBINE archive.
         parameter
-            A global parameter, a reaction's own as ``reaction.name``, or a species that no reaction changes; by id,
-            or by name where that is unique. Without one, the network can be simulated but not continued.
+            A global parameter, a reaction's own as ``reaction.name``, or a species; by id, or by name where that is
+            unique. A species that reactions change stands for its initial value, and so for the conserved total that
+            it belongs to. Without a parameter, the network can be simulated but not continued.
         observable
             A species or a list of them, in the unit that its symbol has in the file's formulas. By default it is a
             set of independent species. If they do not fix the state, the network has no lifting and is steered.
@@ -102,20 +104,19 @@ class Network(Model):
             The number of molecules in one unit of the file's substance, which sets the noise. It is 1 by default.
             ``"auto"`` takes `suggested_size`.
         values
-            Other values for any of the file's `parameters`.
+            Other values for any of the file's `parameters`, and other initial values for its `species`.
+        ignore_events
+            Whether to read the file without its events.
+        infer_reactions
+            Whether to read each term of a rate rule as a reaction. That choice sets the noise.
 
         Raises
         ------
         ValueError
-            If the file is not valid, is past a limit, or holds what has no steady state, such as events.
+            If the file is not valid, is past a limit, or holds what cannot be simulated, such as a delay.
         """
-        inline = isinstance(path, bytes) or (isinstance(path, str) and path.lstrip("\ufeff \t\r\n").startswith("<"))
-        with _reading("this SBML" if inline else os.fsdecode(path)):
-            text = documents.decoded(path if inline else documents.contents(Path(path).expanduser()))  # type: ignore[arg-type]
-            scheme = sbml.read(text)
-        return cls(
-            scheme, ("sbml", "model.xml" if inline else str(path)), parameter, observable, size, values
-        )._countable()
+        scheme, origin = loading.from_sbml(path, ignore_events=ignore_events, infer_reactions=infer_reactions)
+        return cls(scheme, origin, parameter, observable, size, values)._countable()
 
     @classmethod
     def from_antimony(
@@ -125,14 +126,12 @@ class Network(Model):
         observable: Observable = None,
         size: Size = None,
         values: Mapping[str, float] | None = None,
+        ignore_events: bool = False,
+        infer_reactions: bool = False,
     ) -> Network:
-        """Read Antimony from ``text``, or from a `pathlib.Path`. The other arguments are those of `from_sbml`."""
-        if not isinstance(text, str | bytes | os.PathLike):
-            raise TypeError(f"text must be Antimony as a string, or a Path, not {text!r}")
-        with _reading(os.fspath(text) if isinstance(text, os.PathLike) else "this Antimony"):
-            source = documents.decoded(documents.contents(Path(text)) if isinstance(text, os.PathLike) else text)
-            scheme = sbml.read(documents.sbml_of_antimony(source))
-        return cls(scheme, ("antimony", source), parameter, observable, size, values)._countable()
+        """Read Antimony from ``text``, or from the file that it names. The other arguments are as in `from_sbml`."""
+        scheme, origin = loading.from_antimony(text, ignore_events=ignore_events, infer_reactions=infer_reactions)
+        return cls(scheme, origin, parameter, observable, size, values)._countable()
 
     def replace(self, **changes: Any) -> Network:
         """Return the network with another ``parameter``, ``observable`` or ``size``, or with further ``values``."""
@@ -147,6 +146,7 @@ class Network(Model):
 
     def _countable(self) -> Network:
         sizes.require_countable(self._kinetics, self._arguments["size"] is not None)
+        warn_if_drained(self._kinetics)
         return self
 
     def family(self, name: str) -> NetworkFamily:
@@ -197,13 +197,13 @@ class Network(Model):
         self._require_parameter()
         own, equations = self._kinetics, flow(self._kinetics)
         if not equations.feasible:
-            raise ValueError(f"the deterministic branch needs rates that read from 1 to {MAX_SPECIES} species")
+            raise ValueError(f"the deterministic branch needs rates that read from 1 to {MOST_FOR_ALGEBRA} species")
         pieces = list(equations.branches((low, high), high >= _DECADES * low > 0))
         if not pieces:
             raise ValueError(f"no steady state of the rate equations was found from {low:g} to {high:g}")
         rows = np.vstack([part for piece in pieces for part in (piece, np.full_like(piece[:1], np.nan))][:-1])
         amounts = np.full((len(rows), len(own.tracked)), np.nan)
-        amounts[:, own.bounded] = rows[:, 1:]
+        amounts[:, own.read] = rows[:, 1:]
         x = own.observe(amounts, rows[:, 0])
         return rows[:, 0], x[:, 0] if self._scalar else x
 
@@ -214,8 +214,9 @@ class Network(Model):
     @classmethod
     def from_data(cls, data: Mapping[str, Any]) -> Network:
         """Undo `to_data`. Neither libSBML nor the file is needed."""
-        kind, source = data["origin"]
-        origin = one_of("origin of a network", kind, ("sbml", "antimony")), str(source)
+        kind, source, *options = data["origin"]
+        options = [one_of("option of a reader", option, loading.OPTIONS) for option in options]
+        origin = one_of("origin of a network", kind, loading.READERS), str(source), *options
         arguments = (data[name] for name in ("parameter", "observable", "size", "values"))
         return cls(Scheme.from_data(data["scheme"]), origin, *arguments)
 
@@ -247,7 +248,7 @@ class Network(Model):
             if (j := self._scheme.observable.index(name)) in own.tracked:
                 counts[own.tracked.index(j)] = round(real(f"the count of {name}", count))
         states = own.states(counts[np.newaxis], own.some_p)
-        if np.any(counts[own.bounded] < 0) or not np.allclose(own.counts(states), counts, rtol=0):
+        if np.any(counts < 0) or not np.allclose(own.counts(states), counts, rtol=0):
             raise ValueError("the counts of state must not be negative, and must keep the totals of the initial state")
         return states
 
@@ -276,7 +277,8 @@ class Network(Model):
         return _EVENTS_A_CALL / max(len(p), LANES) / rate if (rate := self._kinetics.event_rate) else math.inf
 
     def prepare(self) -> Iterator[str]:
-        return compiling([self._kinetics.advance.kernel], lambda: self._kinetics.event_rate)
+        own = self._kinetics
+        return compiling([own.simulator(own.some_p)[0].advance.kernel], lambda: own.event_rate)
 
     def replica_bytes(self) -> int:
         return 8 * self._kinetics.width
@@ -305,15 +307,26 @@ class Network(Model):
 
     @cached_property
     def _effective(self) -> set[int]:
-        own = self._kinetics
-        roots = own.laws + [self._scheme.initial[j] for j in own.tracked]
-        return leaves(self._scheme.nodes, roots, "constant", own.given.keys())
+        """The constants that can be the parameter. The initial value of a species must bear on a rate or a total."""
+        own, scheme = self._kinetics, self._scheme
+
+        def read_by(species: Sequence[int]) -> set[int]:
+            return leaves(scheme.nodes, own.laws + [scheme.initial[j] for j in species], "constant", own.given.keys())
+
+        return {i for i in read_by(own.tracked) if not scheme.constants[i].id.endswith(INITIAL)} | read_by(
+            own.conserved
+        )
 
     def _require_effect(self, constant: int) -> None:
         if constant not in self._effective:
             names = self._scheme.settable
-            valid = names.listed(sorted(self._effective))
-            raise ValueError(f"no rate depends on {names.label(constant)!r}; choose from {valid}")
+            problem = f"no rate depends on {names.label(constant)!r}"
+            if self._scheme.constants[constant].id.endswith(INITIAL):
+                problem = (
+                    f"{names.label(constant)!r} cannot be a parameter, since reactions change it and its initial "
+                    "amount sets no conserved total that a rate depends on"
+                )
+            raise ValueError(f"{problem}; choose from {names.listed(sorted(self._effective))}")
 
     def _require_parameter(self) -> None:
         if self._kinetics.free is None:
@@ -333,18 +346,24 @@ class Network(Model):
         return isinstance(other, Network) and self._identity == other._identity
 
     def __hash__(self) -> int:
-        return hash(self._identity)
+        return hash((self.size, self._kinetics.observed))
 
-    @property
+    @cached_property
     def _identity(self) -> tuple[Any, ...]:
-        own = self._kinetics
-        return self._scheme, own.free, own.observed, self._scalar, tuple(own.given.items())
+        """What is simulated and observed. A file has the same identity whichever release has read it."""
+        own, scheme = self._kinetics, self._scheme
+        roots = own.laws + [scheme.initial[j] for j in own.tracked + own.supplies]
+        roots += [scheme.observable.quantities[i].node for i in own.observed]
+        names = [item.id for item in scheme.species], None if own.free is None else scheme.constants[own.free].id
+        formulas = essence(scheme.nodes, roots, own.given, own.free)
+        return names, own.observed, self._scalar, own.size, own.width, own.changes, self.value, formulas
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Network, (self._scheme, self._origin, *self._arguments.values())
 
     def __repr__(self) -> str:
         arguments = "".join(f", {name}={value!r}" for name, value in self._arguments.items() if value is not None)
+        arguments += "".join(f", {option}=True" for option in self._origin[2:])
         return f"Network.from_{self._origin[0]}({self._origin[1]!r}{arguments})"
 
 
@@ -370,11 +389,3 @@ class NetworkFamily:
 
     def __repr__(self) -> str:
         return f"{self.network!r}.family({self.parameter!r})"
-
-
-@contextlib.contextmanager
-def _reading(what: str) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"cannot use {what}: {error}") from None

@@ -3,36 +3,34 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Generator, Mapping
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
-from .directions import counting, split
-from .documents import checked_xml, require_package
+from .directions import split
 from .formulas import MAX_NODES, Graph
 from .mathml import applied
-from .scheme import Quantity, Reaction, Scheme, require_at_most
-
-# Formulas can be nested beyond Python's stack. So a step yields the steps that it would call, and is sent their nodes.
-Step = Generator[Any, int, int]
+from .rate_rules import inferred
+from .recursion import Step, result
+from .scheme import INITIAL, Quantity, Reaction, Scheme, require_at_most
 
 # libSBML's numbers for faults in metaids, SBO terms, units, annotations and notes; none bears on the dynamics.
 _COSMETIC = {*range(10307, 10310), 10311, *range(10401, 10405), *range(10501, 10600), *range(10701, 10900)}
 _HARMLESS = {"core", "layout", "render", "groups"}
-_UNSTEADY = "so the network has no steady state of the kind that can be followed"
+_NOT_OF_THE_STATE = {"time": "depends on time explicitly", "delay": "has a delay", "rate_of": "uses rateOf"}
+_MOST_NAMED = 10
 
 
-def read(text: str) -> Scheme:
-    """Return the network in an SBML document, or refuse it with the reason."""
-    text = checked_xml(text)
-    require_package("libsbml", "python-libsbml")
+def read(text: str, ignore_events: bool, infer_reactions: bool) -> tuple[Scheme, list[str]]:
+    """Return the network in checked SBML, and remarks for the user; or refuse it with the reason."""
     import libsbml
 
     document = libsbml.readSBMLFromString(text)
     _require_readable(document)
-    _require_steady(document.getModel())
-    return _Reader(document.getModel()).scheme()
+    _require_reactions(document.getModel(), ignore_events, infer_reactions)
+    reader = _Reader(document.getModel())
+    scheme, assumed = reader.scheme(), ", ".join(list(reader.assumed)[: 2 * _MOST_NAMED])
+    return scheme, [f"The file leaves values open, so {assumed}."] * bool(assumed)
 
 
 def _require_readable(document: Any) -> None:
@@ -40,8 +38,8 @@ def _require_readable(document: Any) -> None:
     for i in range(spaces.getLength() if document.getLevel() > 2 else 0):
         uri, prefix = spaces.getURI(i), spaces.getPrefix(i)
         package = uri.rpartition("/")[0].rpartition("/")[2]
-        # libSBML takes a package for required if the file does not say. Submodels are, whatever it says.
-        if prefix and not {package, uri[-4:]} & _HARMLESS and (document.getPackageRequired(uri) or package == "comp"):
+        # libSBML takes a package for required if the file does not say.
+        if prefix and not {package, uri[-4:]} & _HARMLESS and document.getPackageRequired(uri):
             raise ValueError(f"it requires the SBML package {prefix!r} ({uri}), which cannot be read")
     for error in map(document.getError, range(document.getNumErrors())):
         serious = (error.isError() or error.isFatal()) and error.getErrorId() not in _COSMETIC
@@ -53,13 +51,23 @@ def _require_readable(document: Any) -> None:
         raise ValueError("it holds no model")
 
 
-def _require_steady(model: Any) -> None:
-    found = [f"the event {event.getId() or event.getName() or 'without an id'!r}" for event in model.getListOfEvents()]
-    for rule in model.getListOfRules():
-        if not rule.isAssignment():
-            found.append(f"a rate rule for {rule.getVariable()!r}" if rule.isRate() else "an algebraic rule")
-    if found:
-        raise ValueError(f"it has {', '.join(found[:10])}, {_UNSTEADY}. Only reactions and assignment rules can act")
+def _require_reactions(model: Any, ignore_events: bool, infer_reactions: bool) -> None:
+    """Refuse a model that is changed by anything but reactions, and name the options that would get round it."""
+    rules, problems = list(model.getListOfRules()), []
+    if any(rule.isAlgebraic() for rule in rules):
+        raise ValueError("it has an algebraic rule, which cannot be simulated; write it as an assignment rule")
+    events = [f"the event {each.getId() or each.getName() or 'without an id'!r}" for each in model.getListOfEvents()]
+    if events and not ignore_events:
+        advice = "Events cannot be simulated; ignore_events=True reads the network as it is until one fires"
+        problems.append(f"{', '.join(events[:_MOST_NAMED])}. {advice}")
+    equations = [f"a rate rule for {rule.getVariable()!r}" for rule in rules if rule.isRate()]
+    if equations and not infer_reactions:
+        advice = (
+            "A differential equation does not say what its noise is; infer_reactions=True makes each term a reaction"
+        )
+        problems.append(f"{', '.join(equations[:_MOST_NAMED])}. {advice}")
+    if problems:
+        raise ValueError(f"it has {'. It also has '.join(problems)}")
     for reaction in model.getListOfReactions():
         if reaction.isSetFast() and reaction.getFast():
             raise ValueError(
@@ -67,7 +75,7 @@ def _require_steady(model: Any) -> None:
             )
         if not reaction.isSetKineticLaw() or not reaction.getKineticLaw().isSetMath():
             raise ValueError(f"the reaction {reaction.getId()!r} has no rate law")
-    if not model.getNumReactions():
+    if not model.getNumReactions() and not equations:
         raise ValueError("it has no reactions")
 
 
@@ -83,19 +91,6 @@ def _kinds() -> dict[int, str]:
         if name.startswith("AST_") and not name.startswith("AST_TYPECODE")
     }
     return names | {libsbml.AST_CONSTANT_E: "exponentiale"}
-
-
-def _result(step: Step) -> int:
-    stack: list[Step] = [step]
-    value: Any = None
-    while stack:
-        try:
-            stack.append(stack[-1].send(value))
-            value = None
-        except StopIteration as end:
-            stack.pop()
-            value = end.value
-    return value
 
 
 class _Reader:
@@ -118,19 +113,28 @@ class _Reader:
                 if item.getId() in self._things:
                     raise ValueError(f"the id {item.getId()!r} is used twice")
                 self._things[item.getId()] = kind, item
-        self._species = {item.getId(): j for j, item in enumerate(model.getListOfSpecies())}
-        self._rules = self._formulas([(rule.getVariable(), rule) for rule in model.getListOfRules()])
+        rules = list(model.getListOfRules())
+        formulas = self._formulas([(rule.getVariable(), rule) for rule in rules])
+        has_rate = [rule.getVariable() for rule in rules if rule.isRate() and rule.isSetMath()]
+        self._equations, self._rules = {name: formulas.pop(name) for name in has_rate}, formulas
+        # A parameter that follows a rate rule is counted like a species.
+        names = dict.fromkeys([*(item.getId() for item in model.getListOfSpecies()), *self._equations])
+        self._species = {name: j for j, name in enumerate(names)}
+        for name in self._equations:
+            if (kind := self._things[name][0]) not in ("species", "parameter"):
+                raise ValueError(f"the {kind} {name!r} follows a rate rule, and must be constant")
         self._starts = self._formulas([(item.getSymbol(), item) for item in model.getListOfInitialAssignments()])
-        self._changed = {name for reaction in reactions for name in self._changed_by(reaction)}
+        self._changed = {*self._equations, *(name for reaction in reactions for name in self._changed_by(reaction))}
         # Constants are numbered as a user would list them, and not as formulas happen to meet them.
         order = [item.getId() for item in model.getListOfParameters()]
         order += [f"{each.getId()}.{item.getId()}" for each in reactions for item in _own_parameters(each)]
         order += [*self._species, *(item.getId() for item in model.getListOfCompartments())]
         settable = dict.fromkeys(name for name in order if name not in self._rules and name not in self._changed)
+        settable |= dict.fromkeys(name + INITIAL for name in self._species if name in self._changed)
         self._numbers = {name: i for i, name in enumerate(settable)}
         self._constants: dict[str, Quantity] = {}
         self._known: dict[Any, int | None] = {}  # None while it is being worked out
-        self._assumed: dict[str, None] = {}
+        self.assumed: dict[str, None] = {}
         self._visits = 0
 
     def _formulas(self, items: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -145,29 +149,31 @@ class _Reader:
     def scheme(self) -> Scheme:
         graph, model = self._graph, self._model
         reactions = [way for reaction in model.getListOfReactions() for way in self._ways(reaction)]
+        equations = {self._species[name]: result(self._rate_of_amount(name)) for name in self._equations}
+        reactions += inferred(graph, equations, list(self._species))
         species = [self._quantity(name) for name in self._species]
-        initial = [_result(self._first_amount(name)) for name in self._species]
+        initial = [result(self._first_amount(name)) for name in self._species]
         parameters = [self._quantity(item.getId()) for item in model.getListOfParameters()]
         ruled = [item for item in parameters if item.id in self._rules]
-        if self._assumed:
-            warnings.warn(f"The file leaves values open, so {', '.join(list(self._assumed)[:20])}.", stacklevel=5)
         constants = tuple(self._constants.get(name) or self._quantity(name) for name in self._numbers)
         return Scheme(tuple(graph.nodes), constants, tuple(species), tuple(initial), tuple(ruled), tuple(reactions))
 
     def _quantity(self, name: str) -> Quantity:
-        return Quantity(name, self._things[name][1].getName(), _result(self._symbol(name, False, "the model")))
+        return Quantity(name, self._things[name][1].getName(), result(self._symbol(name, False, "the model")))
 
     def _changed_by(self, reaction: Any) -> list[str]:
         """Return the species on which a reaction has a net effect."""
         net: dict[str, float] = {}
         for item, sign in _references(reaction):
-            if (name := item.getSpecies()) not in self._species:
+            if self._things.get(name := item.getSpecies(), ("",))[0] != "species":
                 raise ValueError(f"the reaction {reaction.getId()!r} uses the species {name!r}, which is not declared")
             formula = item.isSetStoichiometryMath() or item.getId() in self._rules or item.getId() in self._starts
-            net[name] = net.get(name, 0) + (math.nan if formula else sign * item.getStoichiometry())
+            net[name] = net.get(name, 0) + (
+                math.nan if formula or item.getDenominator() != 1 else sign * item.getStoichiometry()
+            )
         free = [(name, self._things[name][1]) for name, change in net.items() if change != 0]
         changed = [name for name, item in free if not (item.getBoundaryCondition() or item.getConstant())]
-        for name in self._rules.keys() & changed:
+        for name in (name for name in changed if name in self._rules or name in self._equations):
             raise ValueError(f"both a rule and the reaction {reaction.getId()!r} set the species {name!r}")
         return changed
 
@@ -178,31 +184,37 @@ class _Reader:
         for item, sign in _references(reaction):
             if (species := item.getSpecies()) in changes:
                 where = f"the stoichiometry of {species!r} in {name!r}"
-                count = _result(
-                    self._symbol(item.getId(), False, where) if item.isSetId() else self._count(item, where)
-                )
+                count = result(self._symbol(item.getId(), False, where) if item.isSetId() else self._count(item, where))
                 own = self._things[species][1].getConversionFactor() or self._model.getConversionFactor()
-                count = graph("mul", count, _result(self._symbol(own, False, where))) if own else count
+                count = graph("mul", count, result(self._symbol(own, False, where))) if own else count
                 if graph.varies[count]:
                     raise ValueError(f"{where} depends on other species, and must be constant")
                 changes[species] = graph("add" if sign > 0 else "sub", changes[species], count)
         forward = tuple((self._species[species], node) for species, node in changes.items())
-        law, backward = counting(graph, _result(self._symbol(name, False, "the model"))), None
-        if reaction.getReversible():
-            products = {self._species[item.getSpecies()] for item in reaction.getListOfProducts()}
-            law, backward = split(graph, law, products)
+        left, right = (
+            {self._species[item.getSpecies()] for item, s in _references(reaction) if s == side} for side in (-1, 1)
+        )
+        reactants = (left - right) & dict(forward).keys()
+        law = result(self._symbol(name, False, "the model"))
+        law, backward = split(graph, law, reactants, right, reaction.getReversible())
         ways = [Reaction(label, law, forward)]
         if backward is not None:
             ways.append(Reaction(f"{label}, backward", backward, tuple((j, graph("sub", zero, n)) for j, n in forward)))
         return ways
 
+    def _rate_of_amount(self, name: str) -> Step:
+        rate = yield self._formula(self._equations[name], {}, False, f"the rate rule for {name!r}")
+        volume = yield self._volume(name)
+        return rate if volume < 0 else self._graph("mul", rate, volume)
+
     def _count(self, reference: Any, where: str) -> Step:
         if reference.isSetStoichiometryMath():
             return (yield self._formula(reference.getStoichiometryMath().getMath(), {}, False, where))
         if math.isnan(reference.getStoichiometry()):
-            self._assumed[f"{where} is taken to be 1"] = None
+            self.assumed[f"{where} is taken to be 1"] = None
             return self._graph.number(1)
-        return self._graph.number(reference.getStoichiometry())
+        # libSBML takes a rational number out of its formula, and keeps it in two parts.
+        return self._graph.number(reference.getStoichiometry() / (reference.getDenominator() or math.nan))
 
     def _once(self, key: tuple[Any, ...], step: Step) -> Step:
         if key not in self._known:
@@ -232,11 +244,11 @@ class _Reader:
                 own[local.getId()] = self._constant(f"{name}.{local.getId()}", names, value)
             return (yield self._formula(law.getMath(), own, first, f"the rate of the reaction {name!r}"))
         if name in self._changed and not first:
-            amount, volume = graph("amount", self._species[name]), (yield self._volume(item))
+            amount, volume = graph("amount", self._species[name]), (yield self._volume(name))
             return amount if volume < 0 else graph("div", amount, volume)
         value = yield self._first_value(name)
-        settable = name not in self._changed and kind != "stoichiometry"
-        return self._constant(name, item.getName(), value) if settable else value
+        id_ = name + INITIAL * (name in self._changed)
+        return value if kind == "stoichiometry" else self._constant(id_, item.getName(), value)
 
     def _constant(self, id_: str, name: str, default: int) -> int:
         node = self._graph("constant", default, self._numbers[id_])
@@ -252,14 +264,14 @@ class _Reader:
             return graph.number(item.getValue() if item.isSetValue() else math.nan)
         if kind == "compartment":
             if not item.isSetSize():
-                self._assumed[f"the compartment {name!r} is given the size 1"] = None
+                self.assumed[f"the compartment {name!r} is given the size 1"] = None
             return graph.number(item.getSize() if item.isSetSize() else 1)
-        volume = yield self._volume(item)
+        volume = yield self._volume(name)
         if item.isSetInitialAmount():
             amount = graph.number(item.getInitialAmount())
             return amount if volume < 0 else graph("div", amount, volume)
         if not item.isSetInitialConcentration():
-            self._assumed[f"{name!r} starts at 0"] = None
+            self.assumed[f"{name!r} starts at 0"] = None
             return graph.number(0)
         value = graph.number(item.getInitialConcentration())
         if volume < 0 and item.getInitialConcentration():
@@ -267,16 +279,16 @@ class _Reader:
         return value
 
     def _first_amount(self, name: str) -> Step:
-        item = self._things[name][1]
         if name not in self._changed:
             return self._graph.number(0)
-        if item.isSetInitialAmount() and name not in self._starts:
-            return self._graph.number(item.getInitialAmount())
-        value, volume = (yield self._symbol(name, True, "the model")), (yield self._volume(item))
+        value, volume = (yield self._symbol(name, True, "the model")), (yield self._volume(name))
         return value if volume < 0 else self._graph("mul", value, volume)
 
-    def _volume(self, species: Any) -> Step:
+    def _volume(self, name: str) -> Step:
         """Return the node of the compartment's size if the species' symbol is a concentration, and else −1."""
+        kind, species = self._things[name]
+        if kind == "parameter":
+            return -1
         kind, compartment = self._things.get(species.getCompartment(), ("", None))
         if kind != "compartment":
             raise ValueError(f"the species {species.getId()!r} lies in no declared compartment")
@@ -294,9 +306,8 @@ class _Reader:
         kind = _kinds().get(tree.getType(), "unknown")
         if kind == "name":
             return own[name] if (name := tree.getName()) in own else (yield self._symbol(name, first, where))
-        if kind in ("time", "delay", "rate_of"):
-            what = {"time": "depends on time explicitly", "delay": "has a delay", "rate_of": "uses rateOf"}[kind]
-            raise ValueError(f"{where} {what}, {_UNSTEADY}")
+        if kind in _NOT_OF_THE_STATE:
+            raise ValueError(f"{where} {_NOT_OF_THE_STATE[kind]}, and a rate may depend only on the present amounts")
         arguments = []
         for i in range(tree.getNumChildren()):
             arguments.append((yield self._formula(tree.getChild(i), own, first, where)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 from .formulas import MAX_NODES, OPERATORS, Node, operands
 
 MAX_SPECIES, MAX_REACTIONS = 5_000, 10_000
+INITIAL = "(0)"
 _MOST_LISTED = 200  # names in a message
 
 
@@ -39,13 +41,16 @@ class Scheme:
     nodes
         Every formula; see `formulas`.
     constants
-        What a user can set: parameters, species that no reaction changes, and the sizes of compartments.
+        What a user can set: parameters, species that no reaction changes, and the sizes of compartments. Then come
+        the initial values of the other species, whose ids end in `INITIAL`.
     species
         Every species, with the value that its symbol has in the file's formulas.
     initial
         For each species, the node of its first amount.
     ruled
         The parameters that an assignment rule sets.
+    supplies
+        The species that no rate reads, but that reactions use up and must wait for.
     """
 
     nodes: tuple[Node, ...]
@@ -54,6 +59,7 @@ class Scheme:
     initial: tuple[int, ...]
     ruled: tuple[Quantity, ...]
     reactions: tuple[Reaction, ...]
+    supplies: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         # The kernels do not check their indices, and a saved file may hold anything.
@@ -69,7 +75,8 @@ class Scheme:
         fixed = [*self.initial, *(node for _, node in changes), *(constant.node for constant in self.constants)]
         others = [*(reaction.rate for reaction in self.reactions), *(item.node for item in self.species + self.ruled)]
         _require(_within(fixed + others, len(self.nodes)) and not any(varies[i] for i in fixed))
-        _require(_within([j for j, _ in changes], len(self.species)) and len(self.initial) == len(self.species))
+        _require(_within([*(j for j, _ in changes), *self.supplies], len(self.species)))
+        _require(len(self.initial) == len(self.species) and len(set(self.supplies)) == len(self.supplies))
 
     def _is_sound(self, node: Node, index: int) -> bool:
         kind, *rest = node
@@ -99,7 +106,8 @@ class Scheme:
             Reaction(str(label), rate, tuple((j, node) for j, node in changes))
             for label, rate, changes in data["reactions"]
         )
-        return cls(tuple(map(tuple, data["nodes"])), constants, species, tuple(data["initial"]), ruled, reactions)
+        nodes, supplies = tuple(map(tuple, data["nodes"])), tuple(data.get("supplies", ()))
+        return cls(nodes, constants, species, tuple(data["initial"]), ruled, reactions, supplies)
 
     @cached_property
     def settable(self) -> Names:
@@ -113,15 +121,20 @@ class Scheme:
 
 
 class Names:
-    """Finds a quantity by its id, or by any other name that is its alone."""
+    """Finds a quantity by its id, or by any other name that is its alone.
+
+    The initial value of a species also goes by that species' id and name, unless a parameter has taken them.
+    """
 
     def __init__(self, kind: str, quantities: Sequence[Quantity]) -> None:
         self._kind, self.quantities = kind, quantities
-        self._meanings: dict[str, list[int]] = {}
+        names: dict[str, list[int]] = {}
+        of_species: dict[str, list[int]] = {}
         for i, item in enumerate(quantities):
             for alias in _aliases(item):
-                self._meanings.setdefault(alias, []).append(i)
-        self._meanings |= {item.id: [i] for i, item in enumerate(quantities)}
+                (of_species if item.id.endswith(INITIAL) else names).setdefault(alias, []).append(i)
+        of_species |= {item.id.removesuffix(INITIAL): [i] for i, item in enumerate(quantities)}
+        self._meanings = of_species | names | {item.id: [i] for i, item in enumerate(quantities)}
 
     def __contains__(self, name: str) -> bool:
         return name in self._meanings
@@ -130,7 +143,7 @@ class Names:
         """Return the place of the quantity, or refuse the name and list the valid ones."""
         if not isinstance(name, str):
             raise TypeError(f"a {self._kind} is given by its id or name, not as {name!r}")
-        found = self._meanings.get(name, [])
+        found = self._meanings.get(name) or self._meanings.get(unicodedata.normalize("NFKC", name), [])
         if len(found) != 1:
             problem = f"the {self._kind} {name!r} is ambiguous" if found else f"unknown {self._kind} {name!r}"
             raise ValueError(f"{problem}; choose from {self.listed(found or range(len(self.quantities)))}")
@@ -139,11 +152,15 @@ class Names:
     def label(self, i: int) -> str:
         """Return the name of a quantity if that tells it from the others, and else its id."""
         item = self.quantities[i]
-        return item.name if "." not in item.id and self._meanings.get(item.name) == [i] else item.id
+        return item.name if "." not in item.id and self._meanings.get(item.name) == [i] else self._short_id(i)
+
+    def _short_id(self, i: int) -> str:
+        id_ = self.quantities[i].id
+        return short if self._meanings.get(short := id_.removesuffix(INITIAL)) == [i] else id_
 
     def listed(self, indices: Sequence[int]) -> str:
         """Write out the ids of some quantities, with their names."""
-        items = [(self.quantities[i].id, self.label(i)) for i in indices[:_MOST_LISTED]]
+        items = [(self._short_id(i), self.label(i)) for i in indices[:_MOST_LISTED]]
         words = ", ".join(repr(id_) + f" ({label})" * (label != id_) for id_, label in items) or "none"
         return words + f" and {len(indices) - len(items)} more" * (len(indices) > len(items))
 

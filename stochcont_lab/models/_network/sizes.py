@@ -26,7 +26,7 @@ def suggested(equations: Flow) -> float:
 
 def require_countable(kinetics: Kinetics, chosen: bool) -> None:
     """Refuse a size at which the counts are absurd. One that the user has ``chosen`` gets a warning, if it can work."""
-    first = kinetics.first_amounts(kinetics.some_p)[0, kinetics.bounded] * kinetics.size
+    first = kinetics.first_amounts(kinetics.some_p)[0, kinetics.read] * kinetics.size
     most = first.max() if first.max(initial=0) >= 1 else flow(kinetics).largest * kinetics.size
     if absurd := most > _SLOW or 0 < most < _NONE:
         problem = f"the most plentiful species has {most:.2g} molecules, which is too {'many' if most > 1 else 'few'}"

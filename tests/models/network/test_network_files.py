@@ -92,7 +92,7 @@ REFUSED = {
     "not SBML": "<cellml/>",
     "entities": PLAIN.replace("<sbml", '<!DOCTYPE sbml [<!ENTITY e SYSTEM "other.xml">]><sbml'),
     "more than 5,000 species": sbml({f"S{i}": 1 for i in range(5001)}, []),
-    "compressed": "PK\x03\x04",
+    "cannot be unpacked": "PK\x03\x04",
     "empty": " ",
 }
 
@@ -101,6 +101,25 @@ REFUSED = {
 def test_what_cannot_be_followed_is_refused_by_name(reason):
     with pytest.raises(ValueError, match=reason):
         Network.from_sbml(REFUSED[reason].encode())
+
+
+def test_events_can_be_ignored():
+    with pytest.raises(ValueError, match="ignore_events=True"):
+        Network.from_sbml(REFUSED["event 'reset'"])
+    assert Network.from_sbml(REFUSED["event 'reset'"], ignore_events=True) == Network.from_sbml(PLAIN)
+
+
+def test_data_from_before_initial_values_and_supplies_still_load():
+    """This is how X → ∅ at the rate X, from X = 3, was saved. It is still the network that its file gives."""
+    nodes = [["number", 1.0], ["constant", 0, 0], ["amount", 0], ["div", 2, 1], ["number", -1.0], ["number", 3.0]]
+    scheme = {"nodes": nodes, "constants": [["cell", "", 1]], "species": [["X", "", 3]], "initial": [5], "ruled": []}
+    scheme["reactions"] = [["'r'", 3, [[0, 4]]]]
+    data = {
+        "scheme": scheme,
+        "origin": ["sbml", "a.xml"],
+        **dict.fromkeys(["parameter", "observable", "size", "values"]),
+    }
+    assert Network.from_data(data) == Network.from_sbml(sbml({"X": 3}, [reaction("r", "X", "", "X")]))
 
 
 @pytest.mark.parametrize(

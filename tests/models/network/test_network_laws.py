@@ -10,16 +10,6 @@ from scipy import linalg, stats
 
 import stochcont_lab as scl
 from stochcont_lab.models import Network
-from stochcont_lab.models._network import kinetics
-
-
-@pytest.fixture(params=["lanes", "sparse"])
-def kernel(request, monkeypatch):
-    """Run a test on each kernel, whatever the size of its network."""
-    monkeypatch.setattr(kinetics, "_MOST_FOR_LANES", math.inf if request.param == "lanes" else 0)
-    kinetics.kinetics.cache_clear()
-    yield
-    kinetics.kinetics.cache_clear()
 
 
 def final(model, time, replicas=4000, p=None):
@@ -51,6 +41,7 @@ def test_each_replica_has_its_own_p(kernel):
         assert_distributed(counts, stats.poisson.pmf(np.arange(60), k * (1 - math.exp(-1))))
 
 
+@pytest.mark.filterwarnings("ignore:.*use up")
 def test_every_function_has_its_value(kernel):
     """Z is 3 for good, but no constant. Each function of it is the rate of a counter."""
     from math import acos, acosh, asin, asinh, atan, atanh, cos, cosh, exp, log, sin, sinh, tan, tanh
@@ -72,12 +63,16 @@ def test_every_function_has_its_value(kernel):
     assert np.all(np.abs(final(model, 100, 8).mean(axis=0) / 100 - expected) < 4 * np.sqrt(expected / 8e4))
 
 
-def test_a_negative_rate_names_its_reaction(kernel):
-    model = Network.from_sbml(birth_and_death(birth="k - X", first=12), "k")
-    with pytest.raises(scl.ModelError, match=r"reaction 'made' is negative \(-2\) at X = 12, k = 10"):
+def test_a_rate_that_is_not_finite_names_its_reaction(kernel):
+    model = Network.from_sbml(birth_and_death(birth="sqrt(k - X)", first=12), "k")
+    with pytest.raises(scl.ModelError, match=r"reaction 'made' is not finite \(nan\) at X = 12, k = 10"):
         final(model, 1)
-    with pytest.raises(scl.ModelError, match="reaction 'made' is negative"):
-        final(Network.from_sbml(birth_and_death(), "k"), 1, p=-1)
+
+
+def test_a_negative_rate_runs_backwards_until_nothing_is_left(kernel):
+    model = Network.from_sbml(birth_and_death(death="0*X", first=40), "k")
+    assert_distributed(40 - final(model, 2, p=-3), stats.poisson.pmf(np.arange(41), 6))
+    assert not final(model, 100, 8, p=-3).any()
 
 
 def test_a_reaction_waits_for_its_reactants():
@@ -119,16 +114,31 @@ def test_a_reversible_difference_becomes_two_reactions():
         ("2*A*(A - 1) - B", 40, 2),
         ("2*A - 3*(9 - A)", 10, 12),
         ("piecewise(A - B, A > 1, 0)", 5, 2),
-        ("A*(A - 1)/2", 10, None),
-        ("(A^2 - A)/2", 10, None),
-        ("A*(1 - B/(2 + B))", 2.5, None),
-        ("(1 - 0.2)*A", 4, None),
+        ("A*(A - 1)/2", 10, 0),
+        ("(A^2 - A)/2", 10, 0),
+        ("A*(1 - B/(2 + B))", 2.5, 0),
+        ("(1 - 0.2)*A", 4, 0),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*use up")
 def test_only_a_law_that_can_reverse_is_split(law, forward, backward):
-    model = Network.from_sbml(sbml({"A": 5, "B": 2}, [reaction("r", "A", "B", law, reversible=True)]))
-    rates = model._kinetics.propensities.rates(np.zeros(1), np.array([[5.0], [2.0]]))[:, 0]
-    assert rates.tolist() == pytest.approx([forward] if backward is None else [forward, backward])
+    assert rates_each_way(law, True) == pytest.approx([forward, backward])
+
+
+@pytest.mark.parametrize(
+    ("law", "forward", "backward"), [("2*A - 3*B", 10, 6), ("A*(1 - B/4)", 2.5, 0), ("A*(1 - B)", 0, 5)]
+)
+def test_an_unmarked_law_is_split_only_if_it_turns_products_into_reactants(law, forward, backward):
+    assert rates_each_way(law, False) == pytest.approx([forward, backward])
+
+
+def rates_each_way(law, reversible):
+    """Return the propensities of A → B and of B → A, at A = 5 and B = 2."""
+    text = sbml({"A": 5, "B": 2}, [reaction("r", "A", "B", law, reversible=reversible)])
+    own = Network.from_sbml(text, observable=["A", "B"])._kinetics.simulator(np.zeros(1))[0].propensities
+    rates = own.rates(np.zeros(1), np.array([[5.0], [2.0]]))[:, 0]
+    forwards = np.array([dict(change)[1] > 0 for change in own.program.changes])
+    return [rates[forwards].sum(), rates[~forwards].sum()]
 
 
 def test_level_3_with_modules_a_conversion_factor_and_fractions():

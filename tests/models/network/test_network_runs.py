@@ -47,6 +47,20 @@ def test_a_parameter_may_be_a_conserved_total():
     assert x[:, :2].sum(axis=1).mean() == pytest.approx(2.345, abs=0.004)
 
 
+def test_a_species_stands_for_its_total():
+    model, rng = binding(parameter="A", observable=list("ABCE"), values={"C": 0.5}), np.random.default_rng(0)
+    assert (model.value, model.species["C"], model.parameters["E"], model.embodies_p) == (10.1, 0.5, 3, True)
+    p = np.full(8, 6.0)
+    a, b, c, e = model.restrict(model.evolve(model.create(p, rng), p, 1, rng)).T
+    assert (a + b + 2 * c, c + e) == (pytest.approx(7), pytest.approx(3.5))
+
+
+def test_what_is_worked_out_from_an_initial_value_follows_it():
+    rule = f'<initialAssignment symbol="k">{math("2*X")}</initialAssignment>'
+    text = birth_and_death(rules=f"<listOfInitialAssignments>{rule}</listOfInitialAssignments>")
+    assert Network.from_sbml(text, values={"X": 4}).parameters["k"] == 8
+
+
 def test_the_method_follows_from_what_is_observed():
     assert switch().labels() == ("X", "Y")
     assert scl.Continuation(switch(), 8, (4, 10)).settings.method == "settled"
@@ -74,7 +88,8 @@ def test_a_run_finds_the_fold():
 def test_a_family_shares_one_kernel():
     family = switch().family("k4")
     assert (family.parameter, family.value, family(2).parameters) == ("k4", 1.5, switch().parameters | {"k4": 2})
-    assert family(1)._kinetics.advance.kernel is family(2.5)._kinetics.advance.kernel
+    first, second = (family(q)._kinetics.simulator(np.ones(1))[0].advance.kernel for q in (1, 2.5))
+    assert first is second
     assert scl.simulate(family(1), None, [9], replicas=32, seed=1).x_0.mean() == pytest.approx(4 + 8**0.5, abs=0.15)
 
 

@@ -1,0 +1,48 @@
+"""Running a program of propensities on the kernel that suits its size."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._simulators.model import Floats
+from .lanes import HEAD, Lanes
+from .propensities import Propensities
+from .sparse import Sparse
+
+_MOST_FOR_LANES = 300  # reactions and instructions, beyond which updating only what has changed is faster
+_STEPS_A_CALL, _MOST_CALLS = 2**22, 2**8  # of the kernel, between which Ctrl-C is heard; and for one run
+_TRIAL_STEPS = 2**15
+
+
+class Simulator:
+    """Advances rows of counts, one for each replica. Its ``constants`` have a column for each."""
+
+    def __init__(self, propensities: Propensities) -> None:
+        self.propensities, program = propensities, propensities.program
+        self.advance = (Lanes if len(program.rates) + len(program.instructions) <= _MOST_FOR_LANES else Sparse)(program)
+        self._rows = slice(HEAD, HEAD + program.counts)
+
+    def run(
+        self, counts: Floats, constants: Floats, time: float, rng: np.random.Generator
+    ) -> tuple[Floats, NDArray[np.bool_]]:
+        """Return the counts after ``time``, and which replicas have met a rate that is not finite and stopped there."""
+        table = _table(counts, constants, time, rng)
+        for _ in range(_MOST_CALLS):
+            table = self.advance(table, _STEPS_A_CALL)
+            if not table[0].max() > 0:
+                return table[self._rows].T, np.isnan(table[0])
+        raise OverflowError(
+            f"a replica took {_STEPS_A_CALL * _MOST_CALLS:.0e} events without reaching time {time:.3g}: "
+            "its counts grow without bound, or size is too large"
+        )
+
+    def trial(self, counts: Floats, constants: Floats) -> Floats:
+        """Return the counts after a fixed number of events, which are the same at every call."""
+        table = _table(counts, constants, np.finfo(float).max, np.random.default_rng(0))
+        return self.advance(table, _TRIAL_STEPS)[self._rows].T
+
+
+def _table(counts: Floats, constants: Floats, time: float, rng: np.random.Generator) -> Floats:
+    seeds = rng.bit_generator.random_raw((HEAD - 1, len(counts))).view(float)
+    return np.concatenate([np.full((1, len(counts)), float(time)), seeds, counts.T, constants])
