@@ -226,6 +226,7 @@ class Kinetics:
         """A rough number of events of one replica in a unit of time, from a short trial that is always the same."""
         simulator, constants = self.simulator(self.some_p)
         first = np.append(self.origin, np.full(len(self.supplies), _PLENTY))[np.newaxis]
+        simulator.rehearse(first, constants)
         counts = np.vstack([first, simulator.trial(first, constants)])
         by_species = dict(zip(self.tracked + self.supplies, counts.T, strict=True))
         rates = simulator.propensities.rates(np.repeat(self.some_p, 2), by_species)

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 
@@ -24,10 +24,9 @@ from .formulas import CANCELLED, OPERATORS
 from .propensities import Program
 
 LANES = 8  # two AVX2 registers, so that one works while the other waits
+_MOST_LANES = 2 * LANES if binding.get_host_cpu_features().get("avx512f") else LANES  # the same under AVX-512
 HEAD = 5  # numbers of a replica before its registers: the time that is left, and the state of its xoshiro256+
-_REALS, _WORDS = ir.VectorType(ir.DoubleType(), LANES), ir.VectorType(ir.IntType(64), LANES)
 _ONE, _ROOT_HALF, _TWO_TO_52 = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, 0x4330000000000000  # as bits
-_SINGLES, _HALVES = ir.VectorType(ir.FloatType(), LANES), ir.VectorType(ir.IntType(32), LANES)
 _SINGLE_ROOT_HALF = 0x3F3504F3
 _WAIT_SERIES = (2, 2 / 3, 2 / 5, 2 / 7)  # of 2 artanh(s)/s in s², to 1e-7
 _LN2 = math.log(2)
@@ -37,45 +36,51 @@ _EXP_RANGE = 708.0
 
 
 class Lanes:
-    """Advances a table with a column for each replica, and the rows `HEAD`, counts and constants."""
+    """Advances a table with a column for each replica, and the rows `HEAD`, counts and constants.
+
+    Each replica has its own random stream, so the number of lanes has no effect on a result.
+    """
 
     def __init__(self, program: Program) -> None:
-        self.kernel = _compiled(json.dumps(program))
+        self._program = json.dumps(program)
+        self.kernel = _compiled(self._program, _MOST_LANES)
 
     def __call__(self, table: Floats, steps: int) -> Floats:
         """Take up to ``steps`` events. The time left is then negative if it is up, and NaN where a rate is at fault."""
         rows, n = table.shape
-        if spare := -n % LANES:
+        lanes = LANES if n <= LANES else _MOST_LANES
+        if spare := -n % lanes:
             table = np.concatenate([table, np.repeat(table[:, :1], spare, axis=1)], axis=1)
-        groups = np.ascontiguousarray(table.reshape(rows, -1, LANES).swapaxes(0, 1))
-        self.kernel(groups, steps)
+        groups = np.ascontiguousarray(table.reshape(rows, -1, lanes).swapaxes(0, 1))
+        _compiled(self._program, lanes)(groups, steps)
         return groups.swapaxes(0, 1).reshape(rows, -1)[:, :n]
 
 
 @lru_cache(maxsize=256)
-def _compiled(program: str) -> Any:
+def _compiled(program: str, lanes: int) -> Any:
     def advance(groups: Any, steps: int) -> None:
         for k in range(len(groups)):
-            _events(program, groups, k, steps)
+            _events(program, lanes, groups, k, steps)
 
     # Under a name of its own, each network has its own file in Numba's cache, which processes cannot mix up.
     digest = hashlib.sha256(program.encode() + Path(__file__).read_bytes()).hexdigest()[:24]
-    advance.__qualname__ = advance.__name__ = f"network_{digest}"
+    advance.__qualname__ = advance.__name__ = f"network_{digest}_{lanes}"
     return kernel(advance)
 
 
 @intrinsic(prefer_literal=True)
-def _events(context: Any, program: Any, groups: Any, k: Any, steps: Any) -> Any:
-    if not isinstance(program, types.StringLiteral):
+def _events(context: Any, program: Any, lanes: Any, groups: Any, k: Any, steps: Any) -> Any:
+    if not (isinstance(program, types.StringLiteral) and isinstance(lanes, types.IntegerLiteral)):
         return None
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        plan = Program(*json.loads(program.literal_value))
-        data = builder.bitcast(context.make_array(groups)(context, builder, arguments[1]).data, _REALS.as_pointer())
-        offset = builder.mul(arguments[2], arguments[2].type(HEAD + plan.counts + plan.constants))
-        _loop(_Vectors(builder), plan, builder.gep(data, [offset]), arguments[3])
+        plan, vectors = Program(*json.loads(program.literal_value)), _Vectors(builder, lanes.literal_value)
+        array, place, budget = arguments[2:]
+        data = builder.bitcast(context.make_array(groups)(context, builder, array).data, vectors.reals.as_pointer())
+        offset = builder.mul(place, place.type(HEAD + plan.counts + plan.constants))
+        _loop(vectors, plan, builder.gep(data, [offset]), budget)
 
-    return types.void(program, groups, types.int64, types.int64), build
+    return types.void(program, lanes, groups, types.int64, types.int64), build
 
 
 def _loop(v: _Vectors, program: Program, table: Any, steps: Any) -> None:
@@ -83,7 +88,7 @@ def _loop(v: _Vectors, program: Program, table: Any, steps: Any) -> None:
     b = v.builder
     rows = [b.gep(table, [steps.type(i)]) for i in range(HEAD + program.counts + program.constants)]
     first = [b.load(row, align=8) for row in rows[: HEAD + program.counts]]
-    first = [steps, first[0], *(b.bitcast(word, _WORDS) for word in first[1:HEAD]), *first[HEAD:]]
+    first = [steps, first[0], *(b.bitcast(word, v.words) for word in first[1:HEAD]), *first[HEAD:]]
     entry, loop, end = b.block, b.append_basic_block("event"), b.append_basic_block("end")
     b.branch(loop)
     b.position_at_end(loop)
@@ -118,20 +123,22 @@ def _loop(v: _Vectors, program: Program, table: Any, steps: Any) -> None:
     b.cbranch(b.and_(v.any(live), b.icmp_signed(">", last[0], budget.type(0))), loop, end)
     b.position_at_end(end)
     for value, row in zip(last[1:], rows, strict=False):
-        b.store(b.bitcast(value, _REALS), row, align=8)
+        b.store(b.bitcast(value, v.reals), row, align=8)
 
 
 class _Vectors:
     """Arithmetic on all lanes. The logarithm and the exponential are written out, since libm takes one at a time."""
 
-    def __init__(self, builder: Any) -> None:
-        self.builder = builder
+    def __init__(self, builder: Any, lanes: int) -> None:
+        self.builder, self.lanes = builder, lanes
+        self.reals, self.words = ir.VectorType(ir.DoubleType(), lanes), ir.VectorType(ir.IntType(64), lanes)
+        self.singles, self.halves = ir.VectorType(ir.FloatType(), lanes), ir.VectorType(ir.IntType(32), lanes)
 
     def real(self, x: Any) -> Any:
-        return x if isinstance(x, ir.Value) else _REALS([float(x)] * LANES)
+        return x if isinstance(x, ir.Value) else self.reals([float(x)] * self.lanes)
 
     def word(self, x: int) -> Any:
-        return _WORDS([x] * LANES)
+        return self.words([x] * self.lanes)
 
     def test(self, relation: str, x: Any, y: Any) -> Any:
         return self.builder.fcmp_ordered(relation, x, self.real(y))
@@ -142,7 +149,7 @@ class _Vectors:
     def call(self, name: str, *arguments: Any) -> Any:
         values = [self.real(x) for x in arguments]
         kind = values[0].type
-        name = f"llvm.{name}.v{LANES}{kind.element.intrinsic_name}"
+        name = f"llvm.{name}.v{self.lanes}{kind.element.intrinsic_name}"
         function = cgutils.get_or_insert_function(
             self.builder.module, ir.FunctionType(kind, [kind] * len(values)), name
         )
@@ -171,7 +178,7 @@ class _Vectors:
                 return getattr(self, name)(x)
         kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()])
         function = cgutils.get_or_insert_function(b.module, kind, "tgamma" if name == "gamma" else name)
-        for lane in map(ir.IntType(32), range(LANES)):
+        for lane in map(ir.IntType(32), range(self.lanes)):
             x = b.insert_element(x, b.call(function, [b.extract_element(x, lane)]), lane)
         return x
 
@@ -187,22 +194,26 @@ class _Vectors:
     def uniform(self, bits: Any) -> Any:
         """Return a number in [0, 1) from the high bits. Those that `exponential` takes move it by less than 1e-12."""
         b = self.builder
-        return b.fsub(b.bitcast(b.or_(b.lshr(bits, self.word(12)), self.word(_ONE)), _REALS), self.real(1))
+        return b.fsub(b.bitcast(b.or_(b.lshr(bits, self.word(12)), self.word(_ONE)), self.reals), self.real(1))
 
     def exponential(self, bits: Any) -> Any:
         """Return −ln u, for u among 2²⁴ evenly spaced values, from the low bits. Single precision halves its cost."""
-        b, half, single = self.builder, lambda x: _HALVES([x] * LANES), lambda x: _SINGLES([float(x)] * LANES)
-        odd = b.or_(b.and_(b.trunc(bits, _HALVES), half(2**25 - 1)), half(1))
-        shifted = b.sub(b.bitcast(b.sitofp(odd, _SINGLES), _HALVES), half(_SINGLE_ROOT_HALF + (25 << 23)))
-        k = b.sitofp(b.ashr(shifted, half(23)), _SINGLES)
-        m = b.bitcast(b.add(b.and_(shifted, half(2**23 - 1)), half(_SINGLE_ROOT_HALF)), _SINGLES)
+        b, half, single = (
+            self.builder,
+            lambda x: self.halves([x] * self.lanes),
+            lambda x: self.singles([float(x)] * self.lanes),
+        )
+        odd = b.or_(b.and_(b.trunc(bits, self.halves), half(2**25 - 1)), half(1))
+        shifted = b.sub(b.bitcast(b.sitofp(odd, self.singles), self.halves), half(_SINGLE_ROOT_HALF + (25 << 23)))
+        k = b.sitofp(b.ashr(shifted, half(23)), self.singles)
+        m = b.bitcast(b.add(b.and_(shifted, half(2**23 - 1)), half(_SINGLE_ROOT_HALF)), self.singles)
         s = b.fdiv(b.fsub(single(1), m), b.fadd(single(1), m))
         square, series = b.fmul(s, s), single(_WAIT_SERIES[-1])
         for coefficient in _WAIT_SERIES[-2::-1]:
             series = self.call("fmuladd", series, square, single(coefficient))
         # The last term keeps it above 0 where u has been rounded to 1.
         whole = self.call("fmuladd", k, single(-_LN2), single(2.0**-30))
-        return b.fpext(self.call("fmuladd", s, series, whole), _REALS)
+        return b.fpext(self.call("fmuladd", s, series, whole), self.reals)
 
     def polynomial(self, x: Any, coefficients: Sequence[float]) -> Any:
         """Estrin's scheme, whose chain of dependent steps is shorter than Horner's."""
@@ -216,9 +227,9 @@ class _Vectors:
     def _log(self, x: Any) -> Any:
         """With x = 2ᵏ m and m near 1, ln x = k ln 2 + 2 artanh((m − 1)/(m + 1))."""
         b, word, one = self.builder, self.word, self.real(1)
-        bits = b.add(b.bitcast(x, _WORDS), word(_ONE - _ROOT_HALF))
-        k = b.fsub(b.bitcast(b.or_(b.lshr(bits, word(52)), word(_TWO_TO_52)), _REALS), self.real(2.0**52 + 1023))
-        m = b.bitcast(b.add(b.and_(bits, word(2**52 - 1)), word(_ROOT_HALF)), _REALS)
+        bits = b.add(b.bitcast(x, self.words), word(_ONE - _ROOT_HALF))
+        k = b.fsub(b.bitcast(b.or_(b.lshr(bits, word(52)), word(_TWO_TO_52)), self.reals), self.real(2.0**52 + 1023))
+        m = b.bitcast(b.add(b.and_(bits, word(2**52 - 1)), word(_ROOT_HALF)), self.reals)
         s = b.fdiv(b.fsub(m, one), b.fadd(m, one))
         return self.call("fmuladd", s, self.polynomial(b.fmul(s, s), _LOG_SERIES), b.fmul(k, self.real(_LN2)))
 
@@ -227,7 +238,7 @@ class _Vectors:
         b, rounder = self.builder, self.real(1.5 * 2.0**52 + 1023)
         biased = self.call("fmuladd", x, 1 / _LN2, rounder)
         r = self.call("fmuladd", b.fsub(biased, rounder), -_LN2, x)
-        scale = b.bitcast(b.shl(b.bitcast(biased, _WORDS), self.word(52)), _REALS)
+        scale = b.bitcast(b.shl(b.bitcast(biased, self.words), self.word(52)), self.reals)
         return b.fmul(scale, self.polynomial(r, _EXP_SERIES))
 
     def log(self, x: Any) -> Any:
@@ -249,12 +260,12 @@ class _Vectors:
             odd = self.pick(self.test("==", self.call("floor", y), y), -1, math.nan)
             sign = self.pick(self.test("==", self.call("floor", half), half), 1, odd)
             careful, rare = b.fmul(modulus, self.pick(self.test("<", x, 0), sign, 1)), b.block
-        result = b.phi(_REALS)
+        result = b.phi(self.reals)
         result.add_incoming(value, before)
         result.add_incoming(careful, rare)
         return result
 
     def any(self, condition: Any) -> Any:
         return self.builder.icmp_unsigned(
-            "!=", self.builder.bitcast(condition, ir.IntType(LANES)), ir.IntType(LANES)(0)
+            "!=", self.builder.bitcast(condition, ir.IntType(self.lanes)), ir.IntType(self.lanes)(0)
         )

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._simulators.model import Floats
-from .lanes import HEAD, Lanes
+from .lanes import HEAD, LANES, Lanes
 from .propensities import Propensities
 from .sparse import Sparse
 
@@ -41,6 +41,11 @@ class Simulator:
         """Return the counts after a fixed number of events, which are the same at every call."""
         table = _table(counts, constants, np.finfo(float).max, np.random.default_rng(0))
         return self.advance(table, _TRIAL_STEPS)[self._rows].T
+
+    def rehearse(self, counts: Floats, constants: Floats) -> None:
+        """Have the kernel compiled that a whole block of replicas will use, given the rows of one."""
+        copies = 2 * LANES
+        self.run(np.repeat(counts, copies, axis=0), np.repeat(constants, copies, axis=1), 0, np.random.default_rng(0))
 
 
 def _table(counts: Floats, constants: Floats, time: float, rng: np.random.Generator) -> Floats:
