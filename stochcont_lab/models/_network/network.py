@@ -198,7 +198,7 @@ class Network(Model):
         own, equations = self._kinetics, flow(self._kinetics)
         if not equations.feasible:
             raise ValueError(f"the deterministic branch needs rates that read from 1 to {MOST_FOR_ALGEBRA} species")
-        pieces = list(equations.branches((low, high), high >= _DECADES * low > 0))
+        pieces = equations.branches((low, high), high >= _DECADES * low > 0)
         if not pieces:
             raise ValueError(f"no steady state of the rate equations was found from {low:g} to {high:g}")
         rows = np.vstack([part for piece in pieces for part in (piece, np.full_like(piece[:1], np.nan))][:-1])
