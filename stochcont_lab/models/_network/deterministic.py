@@ -23,7 +23,13 @@ _NEWTON_STEPS, _CONVERGED = 12, 1e-9
 _LONGEST, _ROUGH, _SHORTEST = 0.01, 0.1, 1e-7  # steps, in units of the bounds and of the amounts so far
 _MOST_LENGTH = 30  # of a branch, in the same units
 _STRAIGHT = 0.99  # the least cosine between successive tangents
+_DECADES = 300
 _SEEDS, _FEW_SEEDS = 5, 2  # values of p from which a branch is sought
+
+
+def in_log_p(bounds: tuple[float, float]) -> bool:
+    """Whether ``bounds`` span so many decades that a branch is followed in steps of ln p."""
+    return bounds[1] >= _DECADES * bounds[0] > 0
 
 
 @lru_cache(maxsize=32)
@@ -46,6 +52,7 @@ class Flow:
         self._kinetics, self._rows = kinetics, kinetics.read
         self._species = [kinetics.tracked[k] for k in self._rows]
         self._laws = Formulas(kinetics.scheme.nodes, kinetics.laws, kinetics.given, kinetics.free)
+        self.own_p, self.has_parameter = float(kinetics.some_p[0]), kinetics.free is not None
         self._courses: dict[float, Floats] = {}
         self.feasible = 0 < len(self._rows) <= MOST_FOR_ALGEBRA
         if self.feasible:
@@ -97,7 +104,7 @@ class Flow:
 
     @property
     def own_course(self) -> Floats:
-        return self.course(float(self._kinetics.some_p[0]))
+        return self.course(self.own_p)
 
     @cached_property
     def largest(self) -> float:
@@ -110,23 +117,35 @@ class Flow:
         """The shortest and the longest time scale where the network settles, if it has any."""
         if not self.feasible:
             return None
-        jacobian = self.jacobian(float(self._kinetics.some_p[0]), self.own_course)
+        jacobian = self.jacobian(self.own_p, self.own_course)
         rates = np.abs(np.linalg.eigvals(self.free @ jacobian @ self.free.T))
         rates = rates[rates > _FLOOR * rates.max(initial=0)]
         return (1 / rates.max(), 1 / rates.min()) if len(rates) else None
 
-    def equations(self, p: float, amounts: Floats, nudge: float) -> tuple[Floats, Floats]:
+    def _equations(self, p: float, amounts: Floats, nudge: float) -> tuple[Floats, Floats]:
         """Return what vanishes at a steady state with the file's totals, and its derivative in (p, amounts)."""
         ps, twice = np.array([p, p + nudge]), np.column_stack([amounts, amounts])
         values = np.vstack([self.free @ self.drift(ps, twice), self._conserved @ (twice - self._first(ps))])
         by_amounts = np.vstack([self.free @ self.jacobian(p, amounts), self._conserved])
         return values[:, 0], np.column_stack([(values[:, 1] - values[:, 0]) / nudge, by_amounts])
 
+    def residual(self, y: Floats) -> Floats:
+        """Return the drift in the `free` directions at y = (p, amounts), and then the excess of each total."""
+        p, amounts = y[:1], y[1:, np.newaxis]
+        return np.append(self.free @ self.drift(p, amounts), self._conserved @ (amounts - self._first(p)))
+
+    def across(self, y: Floats, scale: Floats) -> Floats:
+        """Return the matrix from a change of the `residual` to the shortest move, in ``scale``, that makes it."""
+        derivative = np.nan_to_num(self._equations(y[0], y[1:], _NUDGE * (scale[0] or 1))[1]) * scale
+        lengths = np.linalg.norm(derivative, axis=1)
+        lengths[lengths == 0] = 1
+        return np.linalg.pinv(derivative / lengths[:, np.newaxis], rcond=_FLOOR) / lengths
+
     def _solve(self, y: Floats, normal: Floats, scale: Floats) -> tuple[Floats, Floats] | None:
         """Newton's method from y = (p, amounts), across ``normal``. Return the root and its tangent, in ``scale``."""
         with np.errstate(all="ignore"):
             for _ in range(_NEWTON_STEPS):
-                values, derivative = self.equations(y[0], y[1:], _NUDGE * (abs(y[0]) or scale[0]))
+                values, derivative = self._equations(y[0], y[1:], _NUDGE * (abs(y[0]) or scale[0]))
                 sides = np.column_stack([np.append(-values, 0), np.eye(len(y))[-1]])
                 try:
                     step, tangent = np.linalg.solve(np.vstack([derivative * scale, normal]), sides).T
@@ -155,16 +174,16 @@ class Flow:
             first = self._first(np.array([p]))[:, 0]
             for guess in (self.course(p), *(first * factor for factor in (1, 10, 100))):
                 y = self.steady(p, guess)
-                if y is None or any(self._passes(branch, y) for branch in done):
+                if y is None or any(self.passes(branch, y) for branch in done):
                     continue
                 back, on = (self._followed(y, sense, bounds, log_p, longest) for sense in (-1, 1))
                 new = np.array([*back[::-1], y, *on])
                 # A branch that was lost on the way may be found whole from its other side.
-                done = [old for old in done if not all(self._passes(new, old[k]) for k in (0, len(old) // 2, -1))]
+                done = [old for old in done if not all(self.passes(new, old[k]) for k in (0, len(old) // 2, -1))]
                 done.append(new)
         return done
 
-    def _passes(self, branch: Floats, y: Floats) -> bool:
+    def passes(self, branch: Floats, y: Floats) -> bool:
         """Whether the steady state ``y`` lies on a ``branch``."""
         offset = branch[:, 0] - y[0]
         offset[np.abs(offset) <= _CONVERGED * np.abs(branch[:, 0]).max()] = 0

@@ -164,10 +164,21 @@ class Kinetics:
         """Make states whose mean is ``x``. A steady state needs its supplies held up, so they are made plentiful."""
         assert self.lattice is not None
         origin = self.first_counts(p, rng)
-        wanted = x * self.size / self.observe(np.ones_like(origin), p)
-        moves = (wanted - origin[:, self.places]) @ self._inverse
-        counts = self.lattice.near(origin[:, self.lattice.independent] + moves, origin, rng)
+        counts = self.lattice.near(self._independent(x * self.size, origin, p), origin, rng)
         return self.states(counts, p, np.full((len(p), len(self.supplies)), _PLENTY))
+
+    def amounts_at(self, x: Floats, p: float) -> Floats:
+        """Return the amounts of the tracked species where the observables are ``x``, with no rounding."""
+        assert self.lattice is not None
+        origin = self.first_amounts(ps := np.array([p]))
+        moves = self._independent(x[np.newaxis], origin, ps) - origin[:, self.lattice.independent]
+        return (origin + moves @ self.lattice.link)[0]
+
+    def _independent(self, x: Floats, origin: Floats, p: Floats) -> Floats:
+        """Return rows of the independent amounts that give ``x``, with the totals of ``origin``."""
+        assert self.lattice is not None
+        wanted = x / self.observe(np.ones_like(origin), p)
+        return origin[:, self.lattice.independent] + (wanted - origin[:, self.places]) @ self._inverse
 
     @cached_property
     def _inverse(self) -> Any:

@@ -15,9 +15,9 @@ from ..._simulators.model import Floats, Model, States
 from ..._simulators.snapshot import MOST_NAMES, Snapshot
 from ..._support.limits import one_of, pair, positive, real
 from .._jit import compiling
-from . import loading, sizes
+from . import advice, departures, loading, sizes
 from .audit import warn_if_drained
-from .deterministic import flow
+from .deterministic import flow, in_log_p
 from .formulas import Formulas, essence, leaves
 from .kinetics import MOST_FOR_ALGEBRA, Choice, kinetics
 from .lanes import LANES
@@ -27,9 +27,6 @@ Observable = str | Sequence[str] | None
 Size = float | Literal["auto"] | None
 
 _EVENTS_A_CALL = 2e7  # about 0.1 s
-# A cloud may be half a step wide, and needs replicas as 1/width². They are dear, and the more so for many components.
-_STEPS, _COMPONENTS_A_STEP = (0.1, 0.3), 20
-_DECADES = 300  # the ratio of the bounds from which a branch is drawn in steps of ln p
 
 
 class Network(Model):
@@ -75,6 +72,8 @@ class Network(Model):
         self._scalar = listed is None and len(labels) == 1
         self.parameter, self.observable = parameter or "p", labels[0] if self._scalar else tuple(labels)
         self.embodies_p = own.embodies_p
+        # A state may hold totals and supplies besides x, but a lifting sets those rightly, so nothing has to heal.
+        self._lifts_exactly = own.can_lift
 
     @classmethod
     def from_sbml(
@@ -160,7 +159,7 @@ class Network(Model):
 
     @property
     def suggested_size(self) -> float:
-        """A size at which the most plentiful species has a few thousand molecules."""
+        """A size at which noise hardly moves the branches within a factor 4 of the parameter's own value."""
         return sizes.suggested(flow(self._kinetics))
 
     @property
@@ -198,7 +197,7 @@ class Network(Model):
         own, equations = self._kinetics, flow(self._kinetics)
         if not equations.feasible:
             raise ValueError(f"the deterministic branch needs rates that read from 1 to {MOST_FOR_ALGEBRA} species")
-        pieces = equations.branches((low, high), high >= _DECADES * low > 0)
+        pieces = equations.branches((low, high), in_log_p((low, high)))
         if not pieces:
             raise ValueError(f"no steady state of the rate equations was found from {low:g} to {high:g}")
         rows = np.vstack([part for piece in pieces for part in (piece, np.full_like(piece[:1], np.nan))][:-1])
@@ -266,12 +265,17 @@ class Network(Model):
             self._require_lifting()
         if self._arguments["size"] is None:
             sizes.warn_if_noisy(own)
-        ds = min(max(len(own.observed) / _COMPONENTS_A_STEP, _STEPS[0]), _STEPS[1])
-        steps = {"ds": ds} if method == "settled" else {}
-        if (times := flow(own).times) is None:
-            return steps
-        wanted = {"tau": times[1] / 2, "tau_min": times[0] / 1e4, "tau_max": times[1] * 1e3}
-        return steps | {name: float(f"{time:.0e}") for name, time in wanted.items()}
+        return advice.for_any_run(own, method)
+
+    def _advice(
+        self, method: str, start: tuple[float, Any], bounds: tuple[float, float], log_p: bool
+    ) -> dict[str, Any]:
+        """Return what the rate equations suggest for a new run, beyond `defaults`. ``start`` may gain an x."""
+        return advice.for_new_run(self._kinetics, start, bounds, log_p) if method == "settled" else {}
+
+    def _notes(self, points: Sequence[Any], bounds: tuple[float, float]) -> tuple[str, ...]:
+        """Say whether noise has moved the good ones among a run's ``points`` far from the deterministic limit."""
+        return departures.notes(self._kinetics, points, bounds)
 
     def longest_call(self, p: Floats) -> float:
         return _EVENTS_A_CALL / max(len(p), LANES) / rate if (rate := self._kinetics.event_rate) else math.inf

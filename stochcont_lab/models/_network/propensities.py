@@ -76,7 +76,9 @@ class Propensities:
         ways = [(r, law if law in certain else graph("excess", law, zero), changes[r]) for r, law in enumerate(laws)]
         for r, law in enumerate(laws):
             if law not in certain:
-                ways.append((r, graph("excess", zero, law), tuple((k, -step) for k, step in changes[r])))
+                # Written so, it is 0 where the law is 0/0 for want of a reactant.
+                backward = graph("if", graph("less", law, zero), graph("sub", zero, law), zero)
+                ways.append((r, backward, tuple((k, -step) for k, step in changes[r])))
         rates = [self._waiting(rate, {counted[k]: n for k, n in change}, fractional) for _, rate, change in ways]
         self.sources = [r for r, _, _ in ways]
         self.program, constants = _assembled(graph, rates, counted, tuple(change for _, _, change in ways))
