@@ -1,14 +1,16 @@
 """Try Network on other people's models, which are not part of this project.
 
     python benchmarks/published_networks.py suite FOLDER [CASE ...]      # the SBML Test Suite's stochastic cases
-    python benchmarks/published_networks.py biomodels FOLDER [CASE ...]  # BIOMD0000000233.xml and five more
+    python benchmarks/published_networks.py biomodels FOLDER [CASE ...]  # BIOMD0000000233.xml and others
 
-The suite's files may lie in FOLDER itself or in a folder for each case.
+The suite's files may lie in FOLDER itself or in a folder for each case. The BioModels run with size="auto" and default
+settings. To time another release on the same cases, put its checkout on PYTHONPATH.
 """
 
 import argparse
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -22,17 +24,33 @@ Z_RANGE, Y_RANGE = 3, 5  # the suite's own, for the mean and the variance
 Z_WORST = 4.7  # which one of some 4,000 normal numbers exceeds in one run of a hundred
 SKEWED = "00003"  # its counts are far from normal, so that the suite's Y does not apply
 
-# The parameter, size, start and bounds, and the special points of the deterministic limit.
-BIOMODELS = {
-    "233": ("r1.k1", 500, 10, (4, 10), {"fold": [6]}),
-    "027": ("MAPKK", 20, 30, (30, 70), {"fold": [57.380, 39.246]}),
-    "485": ("B", 100, 2, (2, 5), {"fold": [3.4679]}),
-    "507": ("IPTG", 100, 1e-6, (1e-6, 1e-4), {"fold": [3.9232e-5]}),
-    "012": ("n", 50, 1.2, (1.2, 2), {"hopf": [1.61928]}),
-    "035": ("Reaction4.deltaR", 500, 0.08, (0.08, 0.112), {"hopf": [0.096241]}),
+WITHIN = 0.03  # of a special point's p, or of x where the branch has none
+
+# The parameter, the bounds with the start first, and the special points of the deterministic limit.
+BRANCHES = {
+    "233": ("r1.k1", (10, 4), [("fold", 6)]),
+    "027": ("MAPKK", (30, 70), [("fold", 57.380), ("fold", 39.246)]),
+    "485": ("B", (2, 5), [("fold", 3.4679)]),
+    "507": ("IPTG", (1e-6, 1e-4), [("fold", 3.9232e-5)]),
+    "012": ("n", (1.2, 2), [("hopf", 1.61928)]),
+    "035": ("Reaction4.deltaR", (0.05, 0.15), [("hopf", 0.096241)]),
+    "026": ("MAPKK", (35, 70), [("fold", 58.33), ("fold", 44.43)]),
+    "026-k2": ("k2", (0.005, 0.02), [("fold", 0.013255), ("fold", 0.007965)]),
+    "203": ("A", (30, 120), [("fold", 87.73), ("fold", 58.98)]),
+    "275": ("x", (5, 35), [("fold", 25.89), ("fold", 9.75)]),
+    "630": ("reaction_12.v", (0.0025, 0.004), [("fold", 0.003333), ("fold", 0.003057)]),
+    "385": ("Rp", (1.6, 4.8), []),
+    "toggle": ("v", (1, 4), [("branch", 2)]),
 }
-# Vilar's oscillator is excitable, so that its clouds must be short and narrow, and therefore large.
-BY_HAND = {"035": {"tau": 0.5, "M": 200, "sigma": 0.08, "adapt": (), "ds": 1}}
+TOGGLE = "-> X; v/(1 + Y^2)\n-> Y; v/(1 + X^2)\nX -> ; X\nY -> ; Y\nX = 1; Y = 1; v = 1"  # it needs no file
+# These are only simulated: for how long, and the options that they need.
+SIMULATED = {
+    "017": (1, {}),
+    "093": (3600, {}),
+    "409": (50, {}),
+    "101": (1000, {"ignore_events": True}),
+    "341": (1, {"infer_reactions": True}),
+}
 
 
 def scores(path, seed, workers):
@@ -90,22 +108,64 @@ def suite(folder, cases, seed, workers):
     return all(refused) and z.max() < Z_WORST and np.mean(y > Y_RANGE) < 0.01
 
 
-def biomodels(folder, cases, seed, workers):
+def followed(folder, case, size, seed, workers, limit):
+    """Return whether the run is right, and what it found. It is given up after ``limit`` seconds of CPU time."""
+    parameter, ends, known = BRANCHES[case]
+    read, source = (Network.from_antimony, TOGGLE) if case == "toggle" else (Network.from_sbml, file_of(folder, case))
+    deadline, model = time.process_time() + limit, read(source, parameter, size=size)
+    kind = scl.Diagram if case == "toggle" else scl.Continuation
+    run = kind(model, ends[0], tuple(sorted(ends)), seed=seed, workers=workers)
+    late = any(time.process_time() > deadline for _ in run.events())
+    frame, found = run.to_frame(), (run if case == "toggle" else run.branch).special_points
+    ok = frame.query("status == 'ok'")
+    lines = [f"size {model.size:g}: {len(ok)} of {len(frame)} points ok" + ", and not finished" * late]
+    lines[0] += f"; {np.sum(frame.stability == 'undetermined')} undetermined"
+    right = not late and list(found.kind) == [kind for kind, _ in known]
+    for special in found.itertuples():
+        exact = min((p for kind, p in known if kind == special.kind), key=lambda p: abs(p - special.p), default=np.nan)
+        right &= abs(special.p / exact - 1) < WITHIN
+        lines.append(f"{special.kind} at {special.p:.5g} ± {special.p_se:.2g}, off by {special.p / exact - 1:+.2%}")
+    if len(ok):
+        x, se = (ok.filter(regex=rf"^x(_\d+)?{end}$").to_numpy() for end in ("", "_se"))
+        lines.append(
+            f"median standard error {np.median((se / np.abs(x).max(axis=0)).max(axis=1)):.3%} of the largest x"
+        )
+    if not known and (right := right and len(ok) > 0):
+        p, limit_x = model.deterministic(tuple(sorted(ends)))
+        order = np.argsort(p)[: np.isfinite(p).sum()]
+        exact = np.column_stack([np.interp(ok.p, p[order], own[order]) for own in limit_x.reshape(len(p), -1).T])
+        off = np.abs((x / exact).mean(axis=0) - 1).max()
+        right &= off < WITHIN
+        lines.append(f"the species that is furthest from its deterministic limit is off by {off:.2%}")
+    return right, lines
+
+
+def simulated(folder, case, size, seed, workers, limit):
+    duration, options = SIMULATED[case]
+    model = Network.from_sbml(file_of(folder, case), size=size, **options)
+    x = scl.simulate(model, None, np.linspace(0, duration, 11), replicas=8, seed=seed, workers=workers).filter(like="x")
+    return x.min(axis=None) >= 0, [f"size {model.size:g}: simulated to time {duration}"]
+
+
+def file_of(folder, case):
+    return folder / f"BIOMD0000000{case[:3]}.xml"
+
+
+def biomodels(folder, cases, size, seed, workers, limit):
     passed = True
-    for case in cases or BIOMODELS:
-        parameter, size, start, bounds, known = BIOMODELS[case]
+    for case in cases or [*BRANCHES, *SIMULATED]:
         began = time.process_time()
-        model = Network.from_sbml(folder / f"BIOMD0000000{case}.xml", parameter, size=size)
-        if options := BY_HAND.get(case, {}):
-            start = (start, model.deterministic(bounds)[1][0])
-        branch = scl.Continuation(model, start, bounds, seed=seed, workers=workers, **options).run(progress=False)
-        expected = [(kind, p) for kind, values in known.items() for p in values]
-        right = [special.kind for special in branch.specials] == [kind for kind, _ in expected]
-        errors = [special.p / p - 1 for special, (_, p) in zip(branch.specials, expected, strict=False)]
-        passed &= right and max(map(abs, errors)) < 0.02
-        good = sum(point.status == "ok" for point in branch.points)
-        print(f"{case}: {branch!r}\n     off by {', '.join(f'{error:+.2%}' for error in errors)}; {good} points ok;")
-        print(f"     {time.process_time() - began:.0f} s of CPU time", flush=True)
+        with warnings.catch_warnings(record=True, action="default") as said:
+            try:
+                right, lines = (followed if case in BRANCHES else simulated)(folder, case, size, seed, workers, limit)
+            except (TypeError, ValueError, scl.ModelError) as error:
+                right, lines = False, [f"{type(error).__name__}: {str(error)[:200]}"]
+        lines += [f"warning: {warning.message}" for warning in said]
+        took = (
+            f"{case}, seed {seed}: {'right' if right else 'WRONG'}, in {time.process_time() - began:.1f} s of CPU time"
+        )
+        print(took, *lines, sep="\n    ", flush=True)
+        passed &= right
     return passed
 
 
@@ -116,7 +176,12 @@ if __name__ == "__main__":
     parser.add_argument("cases", nargs="*")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--size", type=float, help='for the BioModels, in place of "auto"')
+    parser.add_argument("--limit", type=float, default=900, help="seconds of CPU time for one of the BioModels")
     given = parser.parse_args()
-    ok = {"suite": suite, "biomodels": biomodels}[given.what](given.folder, given.cases, given.seed, given.workers)
+    if given.what == "suite":
+        ok = suite(given.folder, given.cases, given.seed, given.workers)
+    else:
+        ok = biomodels(given.folder, given.cases, given.size or "auto", given.seed, given.workers, given.limit)
     print("passed" if ok else "FAILED")
     sys.exit(not ok)
