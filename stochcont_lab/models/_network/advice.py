@@ -23,6 +23,7 @@ _MAGNIFICATIONS = (1, 1.5, 2, 3, 5)  # of x against p, each of which rounds a fo
 _STEPS, _COMPONENTS_A_STEP = (0.1, 0.3), 20
 _STRAIGHT_STEP, _TURN = 0.15, 0.3  # is short enough for a branch that is known to be straight; and radians a step
 _SHORTER = 1.5  # than usual is a step at most; the run itself shortens it further at a sharp bend
+_CORNER = 0.03  # a step so short that the bend which needs it is a corner
 _GAP = 5  # times the slowest rate: a mode that is faster than this only follows the slow ones
 _HEALED, _SHORTEST_TAU = 10, 0.3  # in relaxation times of the fast modes, and of the slowest
 _EVENTS_A_TAU, _LEAST_HEALED = 3e5, 2  # of one replica, beyond which the fast modes get only this many times to relax
@@ -59,7 +60,7 @@ def for_new_run(
 
     with np.errstate(all="ignore"):
         found = _worked_out(kinetics, p, None if None in np.ravel(x) else np.ravel(x), bounds, log_p)
-    if found:
+    if "scale" in found:
         found |= {"tol": shaped(found["tol"]), "scale": (float(found["scale"][0]), shaped(found["scale"][1]))}
     if "x" in found:
         found["start"] = p, shaped(found.pop("x"))
@@ -89,13 +90,16 @@ def _worked_out(
         return {}
     # A scarce species that only follows the others would otherwise cost more than all of them together.
     sizes = np.maximum(largest, noise / (noise / largest).min() / _NOISIER)
-    if any(np.any(other.largest[rows] > _OTHER_BRANCHES * sizes) for other in found):
-        return {}
     if x is None and not _leads_to(State.at(equations, p, start[1:])):
         return {}
     along = np.log(own.branch[:, 0]) / math.log(bounds[1] / bounds[0]) if log_p else own.branch[:, 0] / np.ptp(bounds)
-    scale, ds = _scale_and_step(along, own.branch[:, 1:][:, rows], sizes, _NOISE_ROOM * noise)
-    advice: dict[str, Any] = {"ds": ds, "log_p": log_p, "M_min": _LEAST_M, **_times(own, kinetics.size)}
+    scale, step = _scale_and_step(along, own.branch[:, 1:][:, rows], sizes, _NOISE_ROOM * noise)
+    advice: dict[str, Any] = {"M_min": _LEAST_M, **_times(own, kinetics.size)}
+    advice |= {"x": start[1:][rows] * units} if x is None else {}
+    # No one scale suits a branch with a corner, or others that are far larger. The run's own grows as it goes.
+    if step < _CORNER or any(np.any(other.largest[rows] > _OTHER_BRANCHES * sizes) for other in found):
+        return advice
+    advice |= {"ds": round(max(step, usual_step(len(rows)) / _SHORTER, _STEPS[0]), 2), "log_p": log_p}
     if (hopf := _only_hopf(own)) is not None:
         # The change of the amounts, in the Jacobian's directions, that goes with a unit of each observed amount.
         moves = [kinetics.amounts_at(step, p) - kinetics.amounts_at(0 * step, p) for step in np.diag(units)]
@@ -105,8 +109,7 @@ def _worked_out(
     # A mean over the time T has the variance 2 noise²/(rate T).
     share = (noise / largest).min() * math.sqrt(2 * own.events * kinetics.size / own.rate / _EVENTS_A_POINT)
     width = math.log(bounds[1] / bounds[0]) * math.sqrt(bounds[0] * bounds[1]) if log_p else bounds[1] - bounds[0]
-    advice |= {"scale": (width, scale * units), "tol": np.clip(share, *_TOLS) * sizes * units}
-    return advice | ({"x": start[1:][rows] * units} if x is None else {})
+    return advice | {"scale": (width, scale * units), "tol": np.clip(share, *_TOLS) * sizes * units}
 
 
 def _leads_to(state: State) -> bool:
@@ -128,7 +131,7 @@ def _scale_and_step(p: Floats, x: Floats, sizes: Floats, least: Floats) -> tuple
         step = min(_TURN / (curvature or 1), max(usual_step(len(sizes)), _STRAIGHT_STEP))
         options.append((lengths.sum() / step, scale, step))
     _, scale, step = min(options, key=lambda option: option[0])
-    return scale, round(max(step, usual_step(len(sizes)) / _SHORTER, _STEPS[0]), 2)
+    return scale, step
 
 
 def _times(sketch: Sketch, size: float) -> dict[str, float]:
