@@ -76,6 +76,13 @@ class Sketch:
         self.rate = float(np.median([state.slowest for state in self.states]))
         self.events = float(np.median([state.events for state in self.states]))
 
+    @property
+    def is_crossed(self) -> bool:
+        """Whether another branch crosses this one: a real mode changes its sign more often than p turns back."""
+        senses = np.sign(np.diff(self.branch[:, 0]))
+        changes = np.count_nonzero(np.diff([state.unstable for state in self.states]) % 2)
+        return bool(changes > np.count_nonzero(np.diff(senses[senses != 0])))
+
     @cached_property
     def covariances(self) -> list[Floats]:
         """The covariance of the amounts in each state, at size 1.

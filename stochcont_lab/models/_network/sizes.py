@@ -54,7 +54,8 @@ def _expected_bounds(equations: Flow) -> tuple[float, float] | None:
 
 def _is_worth_raising(sketch: Sketch, found: list[Sketch], size: float, larger: float) -> bool:
     largest, events = np.max([own.largest for own in found], axis=0), sketch.events * larger / sketch.rate
-    blurred = np.any((sketch.noise(size) > _MOST_NOISE * largest) & (largest > _ABSENT * largest.max()))
+    most = _MOST_NOISE / 2 if sketch.is_crossed else _MOST_NOISE  # noise rounds off the corners of a crossing
+    blurred = np.any((sketch.noise(size) > most * largest) & (largest > _ABSENT * largest.max()))
     if blurred and events <= _EVENTS_FOR_NOISE:
         return True
     return bool(events <= _EVENTS_FOR_SHIFT and np.quantile(sketch.shifts(size), MOST_STATES) > _MOST_SHIFT)
