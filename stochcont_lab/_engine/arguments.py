@@ -41,14 +41,14 @@ _DECADES = 300  # the ratio of the bounds from which one linear step would pass 
 _ROUNDING = 1e-12  # relative; what thousands of additions leave
 
 
-def resolve(model: System, given: Mapping[str, Any]) -> Settings:
+def resolve(model: System, given: Mapping[str, Any], advice: Mapping[str, Any] | None = None) -> Settings:
     """Fill in what is None in ``given``, from the model's defaults and then the engine's, and check it all."""
     if not isinstance(model, Family):
         require_model(model)
     method = one_of("method", default_method(model) if given["method"] is None else given["method"], METHODS)
     stated = {name: value for name, value in given.items() if value is not None}
     start = checked_start(model, "start", given["start"])
-    wanted = {"bounds": given["bounds"], **model.defaults(method), **stated}
+    wanted = {"bounds": given["bounds"], **model.defaults(method), **(advice or {}), **stated}
     values: dict[str, Any] = _each_checked(model, np.size(start[1]), wanted) | {"start": start, "method": method}
     values = _defaults(model, values) | values
     low, high = values["bounds"]
@@ -56,6 +56,19 @@ def resolve(model: System, given: Mapping[str, Any]) -> Settings:
         values["scale"] = values["scale"][0] / math.sqrt(low * high), values["scale"][1]
     _reconcile(model, values, stated)
     return _consistent(model, Settings(**values))
+
+
+def advised(model: System, given: Mapping[str, Any], keep_start: bool) -> Settings:
+    """Do as `resolve` for a new run, for which the model may know better defaults once the start and bounds are sound.
+
+    A saved or derived run is not advised again, so it keeps its settings. Nor is one whose units the user has chosen.
+    """
+    plain = resolve(model, given)
+    if any(given[name] is not None for name in ("scale", "sigma", "adapt", "heading", "x_size")):
+        return plain
+    advice = dict(model._advice(plain.method, plain.start, plain.bounds, plain.log_p))
+    start = advice.pop("start", plain.start)
+    return resolve(model, {**given, "start": plain.start if keep_start else start}, advice) if advice else plain
 
 
 def tuned(model: System, settings: Settings, changes: Mapping[str, Any]) -> Settings:

@@ -7,6 +7,7 @@ import math
 import threading
 import time
 import uuid
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -143,7 +144,7 @@ class Driver:
         self.on_point: dict[int, Callable[[], None]] = {}
         self.cost = Cost()
         self.shared_budgets: dict[int, Callable[[], float]] = {}
-        self._unreported = False
+        self._unreported = self._warned = False
         self._attempt: _Attempt | None = None
         self._swapping = threading.RLock()  # held for an instant, to change the record
         self._driving = threading.RLock()  # held while the model runs
@@ -437,6 +438,10 @@ class Driver:
                 self.record = replace(self.record, failure=result)
             elif attempt.work:
                 self.record = self._with_point(self.record, attempt.work, *result)
+        if not self._warned and isinstance(result, tuple):
+            for note in self.model._notes([node.point for node in self.record.shown], self.record.settings.bounds):
+                self._warned = True
+                warnings.warn(note, stacklevel=2)
 
     def _with_point(self, record: Record, work: Work, node: Node, states: States) -> Record:
         depth = self._states_kept(work.settings)

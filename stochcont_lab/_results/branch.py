@@ -39,6 +39,8 @@ class Branch:
         The special point from which it was switched, if it was. It is drawn from there.
     model_records
         The names of the quantities that the model records now. See `record_names` for those of the points.
+    notes
+        What the model has to say of these points, such as that noise has moved them far from its deterministic limit.
     """
 
     points: tuple[Point, ...]
@@ -51,6 +53,7 @@ class Branch:
     log_p: bool = False
     origin: SpecialPoint | None = None
     model_records: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.points)
@@ -115,6 +118,7 @@ class Branch:
             f"{flagged} flagged" * bool(flagged),
             found,
             str(self.stop_reason or ""),
+            *self.notes,
         ]
         return f"<Branch: {'; '.join(filter(None, parts))}>"
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._coordinates import Coordinates
-from .._engine.arguments import chosen, resolve
+from .._engine.arguments import advised, chosen, resolve
 from .._engine.driver import Driver, History
 from .._engine.journal import Intervention, folded
 from .._ensembles.dispatch import Dispatcher, checked_executor
@@ -145,7 +145,7 @@ class Continuation(Saving):
         budget: int | None = None,
     ) -> None:
         arguments = locals()
-        settings = resolve(model, {name: arguments[name] for name in Settings.__dataclass_fields__})
+        settings = advised(model, {name: arguments[name] for name in Settings.__dataclass_fields__}, state is not None)
         if state is not None and not METHODS[settings.method].states_used(settings):
             raise ValueError("state is what structure lifting starts from, so it needs lifting ≥ 1 and a relift")
         script = list(interventions)
@@ -242,6 +242,7 @@ class Continuation(Saving):
             settings.log_p,
             _origin(settings),
             tuple(self.model.record_names),
+            self.model._notes([node.point for node in nodes], settings.bounds),
         )
         return as_curve(self.model, branch, nodes)
 

@@ -38,6 +38,7 @@ class System:
     thread_safe: bool = False
     embodies_p: bool = False
     record_names: tuple[str, ...] = ()
+    _lifts_exactly: bool = False  # whether x and p fix the state, although it holds more numbers than x
 
     def read_records(self, states: States) -> Floats:
         """Measure the quantities in ``record_names``: a row for each state, and a column for each name."""
@@ -64,6 +65,16 @@ class System:
     def snapshot(self, states: States, x: Floats) -> Snapshot:
         """Picture an ensemble whose observables are ``x``."""
         return default_snapshot(states[len(states) // 2], x)
+
+    def _advice(
+        self, method: str, start: tuple[float, Any], bounds: tuple[float, float], log_p: bool
+    ) -> dict[str, Any]:
+        """Return further defaults for a new run. They may depend on its start and bounds, and complete the start."""
+        return {}
+
+    def _notes(self, points: Sequence[Any], bounds: tuple[float, float]) -> tuple[str, ...]:
+        """Return what a user should know about these points of a run."""
+        return ()
 
     def _shown(self, p: float) -> float:
         """Return the value by which the user knows this ``p``, for a message."""

@@ -27,7 +27,7 @@ class Wrapper(Model):
         self.parameter_limits, self.embodies_p = model.parameter_limits, model.embodies_p
         self.integer_tau, self.integer_p, self.max_lifting = model.integer_tau, model.integer_p, model.max_lifting
         self.block, self.thread_safe = model.block, model.thread_safe
-        self.record_names = model.record_names
+        self.record_names, self._lifts_exactly = model.record_names, model._lifts_exactly
 
     def _their_p(self, p: Floats) -> Floats:
         return p

@@ -122,6 +122,8 @@ class SavedRun:
             began, now = getattr(self.driver.initial, name), getattr(self.driver.record.settings, name)
             if callable(value) and callable(began):
                 self._schedules.supply(name, value, began)
+            elif name == "start" and value[0] == began[0] and None in np.append(value[1], began[1]):
+                continue  # the model may have supplied the x for one of them
             elif value not in (began, now):
                 raise ValueError(
                     f"the run in {self._path} began with {name}={'a schedule' if callable(began) else repr(began)}, "

@@ -32,6 +32,12 @@ class ZGB(Model):
     ----------
     size
         Sites along each side, from 4 to 4096.
+
+    Examples
+    --------
+    >>> coverage = scl.simulate(models.ZGB(16), p=0.9, times=[100], seed=1).x[0]  # far past the tipping point
+    >>> float(coverage)
+    1.0
     """
 
     size: int = 64

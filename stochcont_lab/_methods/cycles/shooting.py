@@ -79,7 +79,7 @@ def _orient(work: Work, aim: Aim) -> Steps[None]:
     )
     moved = (outcome.x[1] - outcome.x[0]).mean(axis=0) / work.scale[1:]
     normal = unit(across(moved, unit(((aim.y - work.origin) / work.scale)[1:])))
-    hidden = has_hidden_variables(outcome.states[0], len(normal))
+    hidden = has_hidden_variables(outcome.states[0], len(normal)) and not work.model._lifts_exactly
     work.remember(normal=tuple((normal / work.scale[1:]).tolist()), laps=1 + hidden)
 
 

@@ -132,7 +132,8 @@ def measure(
     scale, knobs, low, high = work.scale, work.knobs, work.low / work.scale, work.high / work.scale
     if work.memory.heal < 0:
         sample = yield from work.lift("looking at a microstate", center[np.newaxis] * scale, [0])
-        work.remember(heal=HEAL if has_hidden_variables(sample.states[0], len(center) - 1) else 0.0)
+        hidden = has_hidden_variables(sample.states[0], len(center) - 1) and not work.model._lifts_exactly
+        work.remember(heal=HEAL if hidden else 0.0)
     time = math.ceil(work.memory.heal * knobs.tau) if work.model.integer_tau else work.memory.heal * knobs.tau
     half = half_widths(knobs.sigma, len(center), work.memory, first=not work.nodes)
     lifted, replicated = design(lift_at, half, (low, high), work.replicas, work.sampler.rng())

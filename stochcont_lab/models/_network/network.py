@@ -30,7 +30,14 @@ _EVENTS_A_CALL = 2e7  # about 0.1 s
 
 
 class Network(Model):
-    """A reaction network, simulated exactly by Gillespie's algorithm. Make one with `from_sbml` or `from_antimony`."""
+    """A reaction network, simulated exactly by Gillespie's algorithm. Make one with `from_sbml` or `from_antimony`.
+
+    Examples
+    --------
+    >>> network = models.Network.from_antimony("=> X; k\\n X => ; X\\n X = 1; k = 2", parameter="k", size=1000)
+    >>> round(float(scl.simulate(network, 3, [10], replicas=20, seed=1).x.mean()), 1)
+    3.0
+    """
 
     block = 4 * LANES
     thread_safe = True

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from networks import birth_and_death, reaction, sbml, switch
 
+import stochcont_lab as scl
 from stochcont_lab.models import Network
 from stochcont_lab.models._network.deterministic import flow
 from stochcont_lab.models._network.linear_noise import sketches
@@ -60,3 +61,10 @@ def test_a_run_is_advised_from_its_own_branch():
     assert np.all(advice["tol"] < 0.005 * largest)
     # On the branch where nothing is left, there is no noise and no scale to go by.
     assert switch()._advice("settled", (8, (0, 0)), (4, 10), False) == {}
+
+
+def test_a_new_run_takes_the_advice_and_reports_the_note():
+    run = scl.Continuation(scarce(100), 1, (1, 1.3), seed=1, tol=(2, 0.005), max_points=1, workers=1)
+    assert (None in run.settings.start[1], run.settings.scale is None, run.settings.tol) == (False, False, (2, 0.005))
+    with pytest.warns(UserWarning, match="through 'C'"):
+        assert "through 'C'" in run.run(progress=False).notes[0]
