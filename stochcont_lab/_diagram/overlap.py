@@ -134,10 +134,12 @@ def overlap(number: int, outlines: Mapping[int, Outline]) -> Overlap | None:
         feet.append(hit)
     if not feet:
         return None
-    span = np.linalg.norm((own.y[-1] - own.y[-len(feet)]) / own.scale[-1])
+    key, place, _ = feet[0]
+    # The span is measured on the same scale as the width that it is compared with.
+    scale = np.maximum(own.scale[-1], outlines[key].scale[place.row + 1])
+    span = np.linalg.norm((own.y[-1] - own.y[-len(feet)]) / scale)
     long = span > _LONG * min(place.width for _, place, _ in feet)
     sure = len(feet) == _SURE or (long and any(alike for *_, alike in feet))
-    key, place, _ = feet[0]
     return Overlap(key, int(outlines[key].index[place.row]), len(feet), bool(sure))
 
 
