@@ -9,14 +9,16 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import fdtri
 
 from .._support.arrays import Floats
 from .geometry import NEGLIGIBLE, ROUNDING
 from .regression import least_squares
-from .significance import soft_threshold
+from .significance import FALSE_ALARM, soft_threshold
 from .surface import fit_surface, monomials
 
 _LEAST_PRESENT = 6  # replicas off the limit: twice the number of coefficients
+_PEAK = 11**0.5  # of a quintic Legendre polynomial at the edge, over its root mean square
 _NEXT_TERM = 0.25  # times the square of the nonlinearity is how far the terms that are left out may tilt the slope
 
 
@@ -64,6 +66,7 @@ def fit_mode(before: Floats, after: Floats, at_se: Floats) -> ModeGrowth:
     se = np.sqrt(np.abs(np.outer(np.diag(surface.design), np.diag(surface.noise))))
     linear = np.linalg.norm(surface.coefficients[1 : 1 + count], 2)
     nonlinearity = float(np.linalg.norm(soft_threshold(surface.coefficients, se)[1 + count :], axis=1).max() / linear)
+    nonlinearity = max(nonlinearity, _PEAK * _misfit(before / edge, after) / linear)
     # The replicas' variance grows from nothing to that of the residuals, and smears the cubic terms into a slope.
     surface = surface.deconvolved(slice(None), surface.noise / edge**2 / 2)
     slope, slopes = surface.slope(zero), surface.weights(zero)[1]
@@ -75,6 +78,20 @@ def fit_mode(before: Floats, after: Floats, at_se: Floats) -> ModeGrowth:
     chance = np.sqrt(abs(surface.covariance(weights[np.newaxis])[0, 0]))
     error = np.linalg.norm([chance, misplaced, _NEXT_TERM * nonlinearity**2, *biases])
     return ModeGrowth(modulus, float(modulus * error), nonlinearity)
+
+
+def _misfit(u: Floats, after: Floats) -> float:
+    """Return the root mean square of what a quintic in ``u`` explains beyond a cubic, and beyond chance by the F test.
+
+    A map that steepens and then levels off at another attractor may have no cubic term at all.
+    """
+    designs = [np.column_stack([u[:, list(term)].prod(axis=1) for term in monomials(u.shape[1], d)]) for d in (3, 5)]
+    extra, freedom = designs[1].shape[1] - designs[0].shape[1], len(u) - designs[1].shape[1]
+    if freedom < 1:
+        return 0.0
+    cubic, quintic = (np.sum(least_squares(X, after, ROUNDING).residuals ** 2) for X in designs)
+    chance = fdtri(extra, freedom, 1 - FALSE_ALARM) * extra * quintic / freedom
+    return float(np.sqrt(max(cubic - quintic - chance, 0) / len(u)))
 
 
 def fit_invading_mode(before: Floats, after: Floats) -> ModeGrowth:

@@ -148,6 +148,14 @@ def test_a_cubic_does_not_tilt_the_growth_of_a_mode(turn):
     assert coverage(z) > 0.92 and 0.6 < np.std(z) < 1.15
 
 
+def test_a_map_that_levels_off_is_called_nonlinear_although_it_has_no_cubic_term():
+    rng = np.random.default_rng(1)
+    before = rng.uniform(-1, 1, (200, 1))
+    bend, noise = np.polynomial.legendre.legval(before, [0, 0, 0, 0, 0, -0.7]), rng.normal(0, 0.05, before.shape)
+    assert fit_mode(before, 2 * before + bend + noise, np.zeros(1)).nonlinearity > 0.3
+    assert fit_mode(before, 2 * before + noise, np.zeros(1)).nonlinearity == 0
+
+
 def test_the_growth_of_an_invader_is_covered_although_it_saturates_and_its_noise_grows():
     z = []
     for seed in range(200):
