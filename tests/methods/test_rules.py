@@ -14,6 +14,7 @@ from stochcont_lab._methods.settled.cloud import has_collapsed
 from stochcont_lab._methods.settled.memory import SettledMemory
 from stochcont_lab._methods.settled.method import SettledMethod
 from stochcont_lab._methods.settled.rounds import Settled, judged
+from stochcont_lab._methods.steered.measuring import in_transit
 from stochcont_lab._methods.trail import Trail
 
 DS, ALONG_P, ALONG_X = 0.04, np.eye(2)[0], np.eye(2)[1]
@@ -144,3 +145,10 @@ def test_a_bias_is_flagged_and_put_down_to_the_lifting_if_that_gave_a_kick(bias,
     series = np.random.default_rng(1).normal([0, bias], [0, 1e-3], (6, 64, 2))
     found = judged(Settled(np.zeros(2), np.full(2, 1e-4), "ok", None, None), series, kick, ALONG_P, np.array([2e-3]))
     assert (found.status, found.unhealed) == verdict
+
+
+def test_a_steered_average_starts_anew_while_the_replicas_are_in_transit():
+    series = np.random.default_rng(1).normal(0, 0.01, (50, 2, 2))
+    assert not in_transit(series, np.zeros(2), 0.014, DS)
+    assert in_transit(series, np.array([0, 0.1]), 0.014, DS)
+    assert in_transit(series + np.linspace(-0.1, 0.1, 50)[:, None, None], np.zeros(2), 0.014, DS)

@@ -39,6 +39,7 @@ _MOST_STARTS = 6  # of an average, each after a change of the target or the feed
 _MOST_PUSHES = 2  # of the target, when the replicas come to rest short of it
 CLEAR = 4  # times the leeway of a point is the shortest step that surely leads on
 _RUNS_AWAY = 1.9  # a multiplier with which x gets too far within one interval for a linear model
+_SWINGS = 2.5  # times the spread that noise and dither explain
 _FAR = 15  # standard deviations of x, which no chance extinction spans
 _STAYS = 6  # standard deviations of x, within which a stable state stays
 
@@ -150,6 +151,9 @@ class HeldState(Problem):
         unfit = loop.pace < PACE / 3 or model.spectrum.modulus[0] > _RUNS_AWAY
         if is_informative(model) and unfit and (yield from retune(work, model, loop)):
             return Resample()
+        spread = length(np.hypot(loop.noise, loop.dithered * work.knobs.sigma))
+        if not plain and is_informative(model) and in_transit(series, state.y, spread, work.settings.ds):
+            return Resample()
         return self._size(series, state, loop)
 
     def _size(self, series: Floats, state: SteadyState, loop: Loop) -> SampleSize:
@@ -197,6 +201,15 @@ def _steady_state(model: LocalModel, series: Floats, p: float | None, plain: boo
     # With no dither, the scatter of x gives its error without any model.
     least_se = np.append(0, mean_with_error(series[:, :, 1:])[1]) * plain
     return replace(state, se=np.maximum(state.se, least_se), error=np.maximum(state.error, least_se))
+
+
+def in_transit(series: Floats, y: Floats, spread: float, ds: float) -> bool:
+    """Whether the scaled ``series`` lies far from the steady state ``y``, or swings by more than its due ``spread``.
+
+    The state is then extrapolated from a transient, and no longer average mends that.
+    """
+    far = length(y - series.mean(axis=(0, 1))) > max(ds / 4, spread)
+    return far or length(series.std(axis=(0, 1))) > _SWINGS * spread
 
 
 def _falls_short(aim: Aim, chord: Floats) -> bool:
