@@ -28,6 +28,8 @@ class InterpolatedEnsembles(Ensembles):
     replica that blows up is never left out.
     """
 
+    paired = True
+
     def __init__(
         self,
         dispatcher: Dispatcher,

@@ -40,7 +40,14 @@ class Ensembles:
     """Runs ensembles one after another, each with random streams of its own that derive from ``key``.
 
     Their calls are charged to ``meter``.
+
+    Attributes
+    ----------
+    paired
+        Whether each replica is a pair of states of which only one is handed out, so that a copy cannot run on.
     """
+
+    paired = False
 
     def __init__(
         self, dispatcher: Dispatcher, key: tuple[int, ...], shape: tuple[int, ...], meter: Meter | None = None

@@ -126,7 +126,7 @@ class FreeRounds(Rounds):
         assert self._series is not None
         work, n = self._work, min(max(self._work.model.block, 2), len(states))
         rounds = min(max(_FREE_ROUNDS * len(states) // 2, 2 * _LONG_RUN) // n, _LONG_RUN)
-        if rounds < 2 * len(self._series):
+        if rounds < 2 * len(self._series) or work.sampler.ensembles.paired:
             return False
         activity, times = "checking the point by a longer simulation", [work.knobs.tau] * rounds
         x = (yield from work.go_on(activity, self._p, copies(states, n), times)).x
