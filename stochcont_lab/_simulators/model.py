@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -79,6 +79,10 @@ class System:
     def _shown(self, p: float) -> float:
         """Return the value by which the user knows this ``p``, for a message."""
         return p
+
+    def _resuming(self, saved: System) -> Self:
+        """Return this system with whatever it chose by itself, such as a size, as the ``saved`` one had it."""
+        return self
 
     def _calls(self, p: Floats | None, tau: float, feedback: bool = False) -> int:
         """Return how often one `evolve`, or with ``feedback`` one `_interval`, calls the user's for each replica.

@@ -129,7 +129,8 @@ def supplied(saved: System, given: Any, settings: Settings) -> System:
     if given is None or given is saved or isinstance(given, MissingModel):
         return given or saved
     if not isinstance(saved, ModelFamily):
-        require_same_model(saved, given)
+        require_model(given)
+        require_same_model(saved, given := given._resuming(saved))
         return given
     if (family := given.family if isinstance(given, ModelFamily) else given) is None:
         return given

@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..._simulators.model import Floats, Model, States
+from ..._simulators.model import Floats, Model, States, System
 from ..._simulators.snapshot import MOST_NAMES, Snapshot
 from ..._support.limits import one_of, pair, positive, real
 from .._jit import compiling
@@ -63,6 +63,7 @@ class Network(Model):
         if observed is not None and not 0 < len(observed) == len(set(observed)):
             raise ValueError(f"observable must name at least one species, and each only once, not {observable!r}")
         choice = Choice(free, observed, 1.0, tuple(sorted(given.items())))
+        self._sized_itself = isinstance(size, str)
         if isinstance(size, str) and one_of("size", size, ["auto"]):
             size = sizes.suggested(flow(kinetics(scheme, choice)))
         size = None if size is None else positive("size", size)
@@ -149,6 +150,10 @@ class Network(Model):
         if changes.get("values"):
             changes["values"] = {**(self._arguments["values"] or {}), **changes["values"]}
         return Network(self._scheme, self._origin, **self._arguments | changes)
+
+    def _resuming(self, saved: System) -> Network:
+        # Another release may have suggested another size.
+        return self._changed({"size": saved.size}) if self._sized_itself and isinstance(saved, Network) else self
 
     def _countable(self) -> Network:
         sizes.require_countable(self._kinetics, self._arguments["size"] is not None)

@@ -116,6 +116,17 @@ def test_the_same_numbers_on_threads_on_dask_and_after_loading(tmp_path, monkeyp
         scl.load(tmp_path / "run.h5", switch())
 
 
+def test_an_automatic_size_gives_way_to_that_of_a_saved_run(tmp_path):
+    def network(size):
+        return Network.from_sbml(birth_and_death(), "k", size=size)
+
+    (run := scl.Continuation(network(7), 10, (9, 11), seed=1, tol=0.1)).step()
+    run.save(tmp_path / "run.h5")
+    assert network("auto").size != scl.load(tmp_path / "run.h5", network("auto")).model.size == 7
+    with pytest.raises(ValueError, match="the run was made with"):
+        scl.load(tmp_path / "run.h5", network(8))
+
+
 def test_names_stay_text(tmp_path):
     text = birth_and_death().replace('id="X"', 'id="X" name="=&lt;/script&gt;&lt;img src=x&gt;$\\frac$"')
     run = scl.Continuation(Network.from_sbml(text, "k", size=20), 10, (9, 11), seed=1, tol=0.1, max_points=2)
