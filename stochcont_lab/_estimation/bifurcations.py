@@ -14,11 +14,13 @@ from numpy.typing import NDArray
 
 from .._support.arrays import Floats
 from .geometry import length, unit
+from .regression import straight_line
 from .significance import SIGNIFICANT
 from .smoothing import Location, first_turn, highest_rise, maximum, plausible_curves, zero
 
 SPAN_ERRORS = 2  # standard errors of its place, to each side of a special point
 FLANK = 3  # points to each side of a special point, which show the shape of the branch there
+END_AHEAD = 0.3  # of the bounds: how far the end of a branch that was lost may be extrapolated
 _STEEP = 0.2  # of a step beside a fold must go into x, for p to be a function of x
 
 
@@ -153,3 +155,17 @@ class Path:
         se = np.hypot(curves[:, :, 1].std(axis=1), np.abs(np.diff(y)).mean(axis=1))
         low, high = np.interp(found.u + SPAN_ERRORS * found.u_se * np.array([-1, 1]), np.sort(u), self.place)
         return Located(y[:, 1], se, (float(low), float(high)))
+
+
+def vanishes_ahead(parameters: Floats, values: Floats, reach: float) -> bool:
+    """Whether a positive test function, known at the rows of ``parameters``, has a zero soon after the last of them.
+
+    It must have lost half of its greatest value, and a straight line through its values within ``reach`` of the last
+    place must come to zero within ``reach`` ahead.
+    """
+    behind = np.linalg.norm(parameters - parameters[-1], axis=1)
+    first = min(len(values) - 2, int(np.flatnonzero(np.append(True, behind > reach))[-1]))
+    if first < 0 or values[-1] > values.max() / 2 or not behind[first:].any():
+        return False
+    level, slope, _ = straight_line(behind[first:], values[first:], np.ones(len(values) - first))
+    return level < slope * reach

@@ -14,7 +14,8 @@ from .presets import PRESETS
 from .state.opening import ANTIMONY, SBML, offer_network, open_network
 from .state.workspace import Workspace
 
-_LISTED = {*SBML, *ANTIMONY} - {".txt"}  # most text files are no models
+# Most text files and archives are no models.
+_LISTED = (*({*SBML, *ANTIMONY} - {".txt", ".zip", ".gz", ".bz2"}), ".xml.gz", ".xml.bz2")
 _MOST_LISTED = 50
 
 
@@ -23,7 +24,7 @@ class Picker:
 
     def __init__(self, workspace: Workspace, guard: Guard) -> None:
         self._workspace = workspace
-        files = sorted(path.name for path in Path().iterdir() if path.suffix.lower() in _LISTED)[:_MOST_LISTED]
+        files = sorted(path.name for path in Path().iterdir() if path.name.lower().endswith(_LISTED))[:_MOST_LISTED]
         self._names = (*PRESETS, *files)
         menu = widgets.Dropdown(options=self._names, tooltip="A built-in model, or a model file in this folder")
         self._menu = Bound(menu, guard, self._pick)

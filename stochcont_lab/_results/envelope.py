@@ -24,14 +24,25 @@ def lines(branch: Branch, vertical: Vertical) -> list[Branch]:
     if not len(branch) or branch[0].cycle is None:
         return [branch]
     edges = []
-    # Plain simulation may find a large oscillation at once, so no line leads there from the Hopf point or a small one.
     for source, group in itertools.groupby(branch, lambda point: point.cycle and point.cycle.source):
         own, solved = list(group), source == "shooting"
+        origin = branch.origin if solved or (own[0] is branch[0] and _grows_from_origin(branch)) else None
         for end in ("max", "min"):
             points = tuple(_moved(point, vertical, end) for point in own)
             specials = tuple(replace(s, x=_carried(s.x, s.found_at, branch, points)) for s in branch.specials if solved)
-            edges.append(replace(branch, points=points, specials=specials, origin=branch.origin if solved else None))
+            edges.append(replace(branch, points=points, specials=specials, origin=origin))
     return edges
+
+
+def _grows_from_origin(branch: Branch) -> bool:
+    """Whether the first cycles fit a square-root growth from the Hopf point. Simulation may find a large one at once.
+
+    The square of the amplitude, in a straight line through the first two, must have lost half of itself there.
+    """
+    if branch.origin is None or len(branch) < 2:
+        return False
+    first, second = (np.sum(np.square(q.cycle.x_max - q.cycle.x_min)) for q in branch.points[:2] if q.cycle)
+    return bool((second - first) * abs(branch[0].p - branch.origin.p) > first / 2 * abs(branch[1].p - branch[0].p))
 
 
 def _moved(point: Point, vertical: Vertical, end: str) -> Point:

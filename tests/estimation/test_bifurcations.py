@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from stochcont_lab._estimation.bifurcations import Path
+from stochcont_lab._estimation.bifurcations import Path, vanishes_ahead
 
 
 def path(p, x, se, seed=0, test=None, test_se=np.inf):
@@ -44,3 +44,18 @@ def test_turns_are_found_in_their_order_and_seldom_feigned():
     assert [turn[0] for turn in path(x**3 - x, x, 0.01).turns()] == [1, -1]
     assert [turn[0] for turn in path(x[8:] ** 3 - x[8:], x[8:], 0.01).turns()] == [-1]
     assert sum(bool(path(0 * x, x, 0.01, seed).turns()) for seed in range(300)) <= 2
+
+
+@pytest.mark.parametrize(
+    ("values", "vanishes"),
+    [
+        (lambda p: 1.05 - p, True),
+        (lambda p: 1.5 - p, False),
+        (lambda p: 0.1 + np.exp(-9 * p), False),
+        (lambda p: 0.1 + p, False),
+    ],
+)
+def test_a_test_function_vanishes_ahead_only_if_it_is_still_falling_and_nearly_there(values, vanishes):
+    p = np.linspace(0, 1, 30)
+    noisy = values(p) + 0.005 * np.random.default_rng(1).standard_normal(30)
+    assert vanishes_ahead(p[:, np.newaxis], noisy, 0.15) == vanishes

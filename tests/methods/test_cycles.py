@@ -10,6 +10,8 @@ from toys import finished, plain, stepped
 
 import stochcont_lab as scl
 from stochcont_lab._estimation import laps
+from stochcont_lab._results.envelope import lines
+from stochcont_lab._results.vertical import Vertical
 
 
 def born(model, bounds=(-0.4, 0.2), x=(0.0, 0.0), **options):
@@ -75,7 +77,9 @@ def test_a_cycle_pauses_tunes_rewinds_and_resumes_with_the_same_numbers(parent, 
 
 def test_without_a_lifting_plain_simulation_gives_the_stable_cycle():
     run = born(hopf(0.01, subcritical=False, lifted=False), (-0.3, 0.5), None, ds=0.15)
-    frame = run.switch(0).run(progress=False).to_frame().query("p > 0.1")
+    branch = run.switch(0).run(progress=False)
+    assert [edge.origin for edge in lines(branch, Vertical("u", 0))] == [branch.origin] * 2
+    frame = branch.to_frame().query("p > 0.1")
     assert {*frame.source, *frame.stability, *frame.status} == {"simulation", "stable", "ok"}
     assert frame.x_0_max.tolist() == pytest.approx(np.sqrt(frame.p).tolist(), rel=0.03)
     assert frame.period.tolist() == pytest.approx((2 * np.pi / (1 + frame.p / 2)).tolist(), rel=0.01)
@@ -115,3 +119,11 @@ def test_laps_of_an_ellipse(period, width, phase):
     end = laps.returns(series, np.array([1.0, 0]), np.array([0, 1.0]), np.zeros(1))
     assert end == pytest.approx(period * (1 - phase / (2 * np.pi)), rel=1e-4)
     assert laps.summits(series, end - period * 0.9, end)[1, 0] == pytest.approx([1, width], rel=1e-3)
+
+
+def test_a_cycle_that_runs_into_a_saddle_ends_with_an_infinite_period():
+    """The normal form of Bogdanov and Takens has a homoclinic orbit near p = −0.36."""
+    model = sde(lambda x, p: np.column_stack([x[:, 1], x[:, 0] ** 2 - 0.25 + (p - x[:, 0]) * x[:, 1]]), 0.001, dt=0.1)
+    with np.errstate(all="ignore"):
+        branch = born(model, (-0.6, 0.3), (-0.5, 0.0), ds=0.06).switch(0).run(progress=False)
+    assert (branch.stop_reason, branch[-1].p) == ("infinite period", pytest.approx(-0.38, abs=0.02))

@@ -15,7 +15,7 @@ from ...models import Network
 from ...plots._words import counted
 from .workspace import Workspace
 
-ANTIMONY, SBML = (".ant", ".antimony", ".txt"), (".xml", ".sbml")
+ANTIMONY, SBML = (".ant", ".antimony", ".txt"), (".xml", ".sbml", ".omex", ".zip", ".gz", ".bz2")
 DETERMINISTIC = "deterministic"
 _FIRST_RANGE = (0.25, 2.0)  # times the file's own value of the parameter
 

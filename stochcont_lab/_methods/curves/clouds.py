@@ -24,6 +24,10 @@ from . import widths
 from .family import member_work
 from .problem import Bifurcation, without
 
+BOGDANOV_TAKENS = (
+    "The Hopf point ceases to exist there: its curve ends on that of a fold, at a Bogdanov-Takens point, or in a map "
+    "perhaps on that of a period doubling."
+)
 _BURN_IN = 1, 6  # clouds in which a structure is only handed on: after a step, and after a jump
 _WIDENING = 1.25  # of σ from one point to the next
 _SAME_MODES = 0.35  # radians, over the slack, by which the cloud may point past the critical modes
@@ -162,12 +166,7 @@ class Clouds(Bifurcation):
         if self._kind == "hopf":
             critical = np.argsort(np.abs(mu - mu[critical[0]]), kind="stable")[:2].tolist()
             if not _LEAST_TURN < spectrum.angle[critical[0]] < math.pi - _LEAST_TURN:
-                return self.stop(
-                    "ended",
-                    "the two critical multipliers meet and stop rotating",
-                    "The Hopf point ceases to exist there: its curve ends on that of a fold, at a Bogdanov-Takens "
-                    "point, or in a map perhaps on that of a period doubling.",
-                )
+                return self.stop("ended", "the two critical multipliers meet and stop rotating", BOGDANOV_TAKENS)
         return without(spectrum, critical)
 
     def flaw(self, surface: Surface) -> bool:
@@ -192,7 +191,7 @@ class Clouds(Bifurcation):
             wanted = min(wanted, _WIDENING * sigma)
         if off(wanted / sigma):
             changed |= yield from work.adjust("sigma", wanted, "to balance noise against the curvature of G")
-        sides = widths.wanted_sides(surface, count, work.knobs.sigma / sigma, work.settings.ds)
+        sides = widths.wanted_sides(surface, count, work.knobs.sigma / sigma)
         if work.nodes:
             sides = tuple(np.minimum(sides, _WIDENING * np.array(memory.sides)).tolist())
         if any(off(new / old) for new, old in zip(sides, memory.sides, strict=True)):

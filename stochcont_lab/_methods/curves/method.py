@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..._estimation.bifurcations import END_AHEAD, vanishes_ahead
 from ..._estimation.control import MOST_WEIGHT
 from ..._estimation.curve_points import SIDE
 from ..._estimation.geometry import ROUNDING, across, angle, length, unit
@@ -27,7 +28,7 @@ from ..settings import Knobs, Settings
 from ..trail import Trail
 from ..work import Work
 from . import legs, setpoints, widths
-from .clouds import Clouds, critical_count, terms_for
+from .clouds import BOGDANOV_TAKENS, Clouds, critical_count, terms_for
 from .family import Family, family_of, where
 from .landmarks import landmarks
 from .memory import CurveMemory, learnt
@@ -74,7 +75,7 @@ class Following(Method):
         try:
             if not nodes:
                 found = yield from advance(self, work)
-                return _worded(found, family_of(work.model), work.origin) if isinstance(found, StopReason) else found
+                return _worded(found, work.trail, family_of(work.model)) if isinstance(found, StopReason) else found
             for leg in legs.open_legs(work.settings, nodes) or [learnt(nodes[-1]).leg]:
                 work.nodes, work.history = legs.chain(nodes, leg), history
                 if leg != learnt(nodes[-1]).leg:
@@ -84,7 +85,7 @@ class Following(Method):
                     yield from self.arrive(work)
                 if not isinstance(found := (yield from advance(self, work)), StopReason):
                     return found
-                ends[leg] = _worded(found, family_of(work.model), work.origin)
+                ends[leg] = _worded(found, work.trail, family_of(work.model))
         except ModelError as error:
             raise ModelError(f"{error}, on the way from {where(work.model, work.origin)}") from error
         finally:
@@ -141,9 +142,14 @@ class Following(Method):
         return Advice("This is G̃ along the critical mode. At a fold it should touch zero without crossing it.")
 
 
-def _worded(reason: StopReason, family: Family, y: Floats) -> StopReason:
-    """Put the engine's advice for a branch that ends at ``y`` in the terms of a curve."""
-    kind, place = NAMES[family.source.kind], where(family, y)
+def _worded(reason: StopReason, trail: Trail, family: Family) -> StopReason:
+    """Put the engine's advice for a branch that ends with this ``trail`` in the terms of a curve."""
+    kind, place = NAMES[family.source.kind], where(family, trail.origin)
+    if reason == "lost" and family.source.kind == "hopf":
+        # The square of the frequency falls in a straight line to a Bogdanov-Takens point, which noise hides.
+        parameters = np.array([node.y[:SIDE] for node in trail.nodes]) / trail.scale[:SIDE]
+        if vanishes_ahead(parameters, np.array([learnt(node).frequency for node in trail.nodes]) ** 2, END_AHEAD):
+            return StopReason("ended", f"Just past {place}, the frequency falls to zero. {BOGDANOV_TAKENS}")
     advice = {
         "no root": f"The family has no {kind} near {place}. Its model at that value must be the one in which "
         "the run found the point. If it is, noise may hide the point: try a larger M.",

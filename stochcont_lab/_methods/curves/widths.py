@@ -18,7 +18,7 @@ MOST_SLOWING = 8  # of the first point's τ, which would grow without end where 
 _MOST_NONLINEARITY = 0.45  # is aimed at however strong the noise is
 _BALANCE = 2.0  # bent⁴ over the relative error of the mean of G, at which the bias of a slope is a tenth of its error
 _FIFTH = 0.36  # times bent⁴ is how far terms of fifth order tilt a slope
-_SIGMAS = 2e-3, 0.25  # a narrower cloud would not hold a prediction, and a wider one is no longer at one place
+_SIGMAS = 2e-3, 1.0  # a narrower cloud would not hold a prediction; how wide one can be is for the curvature to say
 _SIGMA_FACTORS = 0.25, 2.0  # from one cloud to the next
 _PUSH, _COUPLING = 0.5, 0.1  # the most that a side of the cloud may move x, in σ, and change a critical multiplier
 _LEAST_SIDE = 1e-5  # below it, differences drown in the simulator's rounding
@@ -89,12 +89,12 @@ def wanted_sigma(sigma: float, nonlinearity: float, error: float) -> float:
     return float(np.clip(sigma * np.clip(factor, *_SIGMA_FACTORS), *_SIGMAS))
 
 
-def wanted_sides(surface: Surface, count: int, widening: float, ds: float) -> tuple[float, ...]:
+def wanted_sides(surface: Surface, count: int, widening: float) -> tuple[float, ...]:
     """Return the half-widths in q, p and the other directions of x, after σ has grown by ``widening``."""
     sizes, wide, size = _sizes(surface, count), range(SIDE, SIDE + count), len(surface.centre)
-    sigma = length(surface.frame[:, SIDE]) * widening
+    most = length(surface.frame[:, SIDE]) * widening / 2
     sides: list[float] = []
-    for axes, most in (([0], min(ds / 2, sigma)), ([1], min(ds, sigma)), (range(SIDE + count, size), sigma / 2)):
+    for axes in ([0], [1], range(SIDE + count, size)):
         if not axes:
             return *sides, most
         push = max(sizes[(j,)] for j in axes) / (_PUSH * widening)

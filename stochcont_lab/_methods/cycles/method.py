@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 
+from ..._estimation.bifurcations import END_AHEAD, vanishes_ahead
 from ..._estimation.geometry import length
 from ..._estimation.laps import SAMPLES
 from ..._estimation.records import Recorded
@@ -53,6 +55,21 @@ class _Oscillations(Method):
         if callable(settings.tau):
             raise ValueError("on a cycle, tau is the time between samples, and takes no schedule")
 
+    @abstractmethod
+    def next_cycle(self, work: Work, advance: Callable[[Method, Work], Advance]) -> Advance:
+        """Do as `next_point`, once the period is known."""
+
+    def next_point(self, work: Work, advance: Callable[[Method, Work], Advance]) -> Advance:
+        work.remember(period=work.memory.period or SAMPLES * work.knobs.tau)
+        found = yield from self.next_cycle(work, advance)
+        if isinstance(found, StopReason) and found != "hopf" and _period_diverges(work.trail):
+            return StopReason(
+                "infinite period",
+                f"Just past {work.trail.where}, the period grows without bound. The cycle ends there on a steady "
+                "state, at a homoclinic orbit or at a fold that lies on the cycle.",
+            )
+        return found
+
     def special_points(self, nodes: Sequence[Node], limit: int) -> tuple[SpecialPoint, ...]:
         found = super().special_points(nodes, limit)
         return tuple(replace(special, kind="torus") if special.kind == "hopf" else special for special in found)
@@ -76,8 +93,7 @@ class Watching(_Oscillations):
 
     tol = watching.TOL
 
-    def next_point(self, work: Work, advance: Callable[[Method, Work], Advance]) -> Advance:
-        work.remember(period=work.memory.period or SAMPLES * work.knobs.tau)
+    def next_cycle(self, work: Work, advance: Callable[[Method, Work], Advance]) -> Advance:
         if isinstance(found := (yield from advance(self, work)), StopReason):
             return found
         node, states = found
@@ -119,6 +135,13 @@ class Watching(_Oscillations):
         return longest / 4 if _under_way(trail.nodes) else math.inf
 
 
+def _period_diverges(trail: Trail) -> bool:
+    """Whether the square of the frequency is about to vanish, as it does in a straight line at a fold on the cycle."""
+    periods = np.array([node.point.cycle.period for node in trail.nodes if node.point.cycle])
+    p = np.array([node.y[:1] for node in trail.nodes]) / trail.scale[0]
+    return len(periods) > 1 and vanishes_ahead(p, periods**-2, END_AHEAD)
+
+
 def _under_way(nodes: Sequence[Node]) -> bool:
     """Whether the last point comes from plain simulation, as all later ones then do."""
     return any(node.point.cycle and node.point.cycle.source == "simulation" for node in nodes[-1:])
@@ -137,8 +160,7 @@ class Shooting(_Oscillations):
 
     tol = shooting.TOL
 
-    def next_point(self, work: Work, advance: Callable[[Method, Work], Advance]) -> Advance:
-        work.remember(period=work.memory.period or SAMPLES * work.knobs.tau)
+    def next_cycle(self, work: Work, advance: Callable[[Method, Work], Advance]) -> Advance:
         memory, knobs, stop = work.memory, work.knobs, None
         coarse = work.model.integer_tau and memory.period < _FEW_STEPS
         if not (_under_way(work.nodes) or coarse or work.settings.components < 2):
@@ -149,7 +171,7 @@ class Shooting(_Oscillations):
             if _radii(work.nodes)[-2:].argmin() == 1:
                 return _SHRUNK if _nearly_gone(work.nodes, 4) else stop
             yield from work.adjust("ds", work.settings.ds, "shooting has failed, so plain simulation takes over")
-        found = yield from Watching().next_point(work, advance)
+        found = yield from Watching().next_cycle(work, advance)
         return stop if stop and work.nodes and isinstance(found, StopReason) else found
 
     def correct(self, work: Work, aim: Aim) -> Steps[Estimate | Miss]:
