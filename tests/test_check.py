@@ -19,7 +19,7 @@ def model(lift=lambda x, p, rng: x, evolve=relax, restrict=np.mean, **options):
 
 
 def check(model, at=AT, **options):
-    return scl.check_model(model, at, **{"seconds": 0.05} | options)
+    return scl.check_model(model, at, **{"seconds": 1} | options)
 
 
 def reused(x, p, rng):

@@ -1,6 +1,6 @@
 """Testing a user's model before a long run."""
 
-from .checks import check_model
+from .checking import check_model
 from .report import ModelReport
 
 __all__ = ["ModelReport", "check_model"]

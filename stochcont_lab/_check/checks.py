@@ -1,4 +1,4 @@
-"""The checks of `check_model`, each of which gives a finding."""
+"""The checks of a model that has a lifting, each of which gives a finding."""
 
 from __future__ import annotations
 
@@ -11,108 +11,53 @@ from typing import Any
 import numpy as np
 
 from .._coordinates import BrokenLawError
-from .._methods.table import default_method
 from .._results.events import Point
 from .._runs.continuation import Continuation
-from .._runs.simulate import simulate
-from .._simulators.contract import checked_point, checked_start, knob, require_model, require_room, require_whole_p
-from .._simulators.model import Floats, Model, ModelError, States
-from .._support.limits import positive, whole
-from .kinds import NEARBY, conservation, nearby
-from .report import SHARED_NOISE, Finding, ModelReport, duration, failure, rng_finding
-from .running import check_running
+from .._simulators.contract import knob, require_room
+from .._simulators.model import Floats, ModelError, States
+from .kinds import NEARBY, conservation, copies_finding, nearby
+from .report import SHARED_NOISE, Checked, Finding, rng_finding
+from .timing import CallCost, OutOfTime, Timed
 from .trials import REPLICAS, Trials
 
 _LIFTS = 64
-_SETTLING = 50  # times the first tau, to get an x where none is given
+_SEARCH_SHARE = 0.5  # of the time that is left; the checks after the search need the rest
 # What a point of the settled method takes if its first settings suffice: its replicas, and the relaxation
 # times for which each is evolved.
-_POINT_REPLICAS, _POINT_TAUS = 64, 15
+POINT_REPLICAS, POINT_TAUS = 64, 15
 
 
-def check_model(
-    model: Model, at: float | tuple[float, Any], *, tau: float | None = None, seconds: float = 10.0, seed: int = 0
-) -> ModelReport:
-    """Try a model out near one point, and say in plain words what is wrong with it.
-
-    Parameters
-    ----------
-    model
-        The simulator. It is called on this thread only, and at values of p up to 50% from the one given.
-    at
-        A value of p; or ``(p, x)``, best near a steady state, for a model with a lifting.
-    tau
-        The first time to evolve for; by default the model's own, or 1. Give it if your unit of time is long.
-    seconds
-        Roughly how long to search for the relaxation time, and to time a point.
-    seed
-        Seeds the trials.
-
-    Examples
-    --------
-    >>> def evolve(x, p, tau, rng):  # x relaxes to p
-    ...     return p + (x - p) * np.exp(-tau) + 0.01 * rng.standard_normal()
-    >>> model = scl.FunctionModel(lambda x, p, rng: x, evolve, lambda x: x)
-    >>> scl.check_model(model, at=(1, 1), seconds=1).ok
-    True
-    """
-    require_model(model)
-    seconds, seed = positive("seconds", seconds), whole("seed", seed, 0)
-    try:
-        p, x = checked_start(model, "at", at)
-        require_whole_p(model, "the p of at", p)
-        if tau is None:
-            default = model.defaults(default_method(model)).get("tau", 1)
-            tau = default(p) if callable(default) else default
-        first = knob(model, "tau", tau)
-        if not model._has("lift"):
-            return check_running(model, (p, x), first, seconds, seed)
-        if None in np.ravel(x):
-            x = (
-                simulate(model, p, [_SETTLING * first], seed=seed, workers=1)
-                .iloc[0, 3:]
-                .to_numpy()
-                .reshape(np.shape(x))
-                .tolist()
-            )
-            p, x = checked_point(model, "at", (p, x))
-    except ModelError as error:
-        return ModelReport((failure(error),))
+def check_lifted(model: Timed, at: tuple[float, Any], cost: CallCost, seed: int, checked: Checked) -> None:
+    """Try a model that has a lifting, and add to ``checked``."""
     require_room(model, _LIFTS, 1, "trials")
-    laws, named = conservation(model, (p, x), first, seed)
+    checked.add(*copies_finding(model, at, checked.tried, seed))
+    (laws, named), before = conservation(model, at, checked.tried, seed), list(checked.findings)
     with contextlib.suppress(BrokenLawError):
-        return _check_lifted(Trials(model, (p, x), seed, laws), first, seconds, named)
-    return _check_lifted(Trials(model, (p, x), seed), first, seconds, [])
+        checked.add(*named)
+        return _check(Trials(model, at, seed, laws), cost, checked)
+    checked.findings = before
+    _check(Trials(model, at, seed), cost, checked)
 
 
-def _check_lifted(trials: Trials, first: float, seconds: float, findings: list[Finding]) -> ModelReport:
-    """Try a model that has a lifting, from the time ``first``, and add to ``findings``."""
-    relaxation = cost = None
-    try:
-        findings.append(_lifting(trials, "lift", None))
-        # A first, untimed call, in which the model may compile.
-        findings.append(_sharing(trials, first))
-        deadline = time.monotonic() + seconds
-        tried, relaxation = trials.relaxation_time(first, seconds)
-        findings += _dynamics(trials, tried)
-        if relaxation is None:
-            text = (
-                f"No relaxation was seen up to tau = {tried:.3g}. Try a larger tau=, or a p further from a bifurcation."
-            )
-            findings.append(Finding("time scale", "note", text))
-        else:
-            relaxation = knob(trials.model, "tau", float(f"{relaxation:.2g}"))
-            cost = _cost(trials, relaxation, deadline)
-            text = (
-                f"x changes on a time scale of about {relaxation:g}, so start with tau={relaxation:g}. A point then "
-                f"takes roughly {duration(cost)} on one core, and more near a bifurcation or with a smaller tol."
-            )
-            findings.append(Finding("time scale", "ok", text))
-    except BrokenLawError:
-        raise
-    except ModelError as error:
-        findings.append(failure(error))
-    return ModelReport(tuple(findings), relaxation, cost)
+def _check(trials: Trials, cost: CallCost, checked: Checked) -> None:
+    clock, relaxation = trials.given, None
+    checked.add(_lifting(trials, "lift", None), _sharing(trials, checked.tried))
+    if cost.of(2 * REPLICAS * len(trials.x), checked.tried) < _SEARCH_SHARE * clock.left:
+        checked.tried, relaxation = trials.relaxation_time(checked.tried, _SEARCH_SHARE * clock.left)
+    if relaxation is None:
+        text = (
+            f"No relaxation was seen up to tau = {checked.tried:.3g}. Try more seconds=, a larger tau=, or a p further "
+            "from a bifurcation."
+        )
+    else:
+        checked.tau = knob(trials.model, "tau", float(f"{relaxation:.2g}"))
+        text = f"x changes on a time scale of about {checked.tau:g}, so start with tau={checked.tau:g}."
+    checked.add(Finding("time scale", "ok" if checked.tau else "note", text))
+    few = cost.of(REPLICAS, checked.tried) > clock.left / REPLICAS
+    for finding in _dynamics(trials, checked.tried, 2 if few else REPLICAS):
+        checked.add(finding)
+    if checked.tau and 2 * cost.of(POINT_REPLICAS, POINT_TAUS * checked.tau) < clock.left:
+        _time_points(trials, checked)
 
 
 def _lifting(trials: Trials, name: str, history: Sequence[States] | None) -> Finding:
@@ -165,19 +110,19 @@ def _sharing(trials: Trials, tau: float) -> Finding:
     return Finding("states", "fault", text)
 
 
-def _dynamics(trials: Trials, tau: float) -> Iterator[Finding]:
-    outcome = trials.lift(trials.aside(), tau)
+def _dynamics(trials: Trials, tau: float, n: int) -> Iterator[Finding]:
+    outcome = trials.lift(trials.aside(n), tau)
     before, after = outcome.x
     yield _values(trials, outcome.states, before, after, tau)
     if trials.model.max_lifting:
         yield _lifting(trials, "relift", [outcome.states])
         if not np.array_equal(trials.evolve(outcome.states, 0), after):
             yield Finding("history", "fault", "relift changed the states in its history. It must work on copies.")
-    repeatable = np.array_equal(trials.lift(trials.aside(), tau).x, outcome.x)
+    repeatable = np.array_equal(trials.lift(trials.aside(n), tau).x, outcome.x)
     yield rng_finding(repeatable)
-    yield _replicas(trials, tau, after)
     if repeatable:
         yield _parameter(trials, tau, after)
+    yield _replicas(trials, tau, after if n == REPLICAS else trials.lift(trials.aside(), tau).x[1])
 
 
 def _values(trials: Trials, states: States, before: Floats, after: Floats, tau: float) -> Finding:
@@ -226,7 +171,7 @@ def _parameter(trials: Trials, tau: float, after: Floats) -> Finding:
         if not low < p < high:
             continue
         try:
-            moved = trials.lift(trials.aside(), tau, p=p).x[1]
+            moved = trials.lift(trials.aside(len(after)), tau, p=p).x[1]
         except ModelError:  # this p may be one that the model rightly refuses
             continue
         if not np.array_equal(moved, after):
@@ -238,24 +183,14 @@ def _parameter(trials: Trials, tau: float, after: Floats) -> Finding:
     return Finding("parameter", "fault", text)
 
 
-def _cost(trials: Trials, tau: float, deadline: float) -> float:
-    """Time the first points of a real run if they fit before ``deadline``, and else scale up from one ensemble."""
-    # A block of replicas often costs little more than one replica, so a whole block is timed.
-    n = min(max(REPLICAS, trials.model.block), _POINT_REPLICAS)
-    states = trials.lift(trials.aside(n)).states
-    began = time.monotonic()
-    trials.evolve(states, tau)
-    cost = (time.monotonic() - began) * _POINT_REPLICAS / n * _POINT_TAUS
-    if began + 2 * cost > deadline:
-        return cost
-    began, count, bounds = time.monotonic(), 0, nearby(trials.model, trials.p, NEARBY)
+def _time_points(trials: Trials, checked: Checked) -> None:
+    """Time the first points of a real run, for as long as there is time."""
+    began, bounds = time.monotonic(), nearby(trials.model, trials.p, NEARBY)
     # A run may fail for reasons that are not the model's, such as a poor guess of x.
-    with contextlib.suppress(ModelError, ValueError):
-        run = Continuation(trials.given, trials.at, bounds, tau=tau, max_points=3, seed=0, workers=1)
-        for event in run.events(progress=True):
+    with (
+        contextlib.suppress(ModelError, ValueError, OutOfTime),
+        Continuation(trials.given, trials.at, bounds, tau=checked.tau, max_points=3, seed=0, workers=1) as run,
+    ):
+        for event in run.events():
             if isinstance(event, Point):
-                count += 1
-                cost = (time.monotonic() - began) / count
-            if time.monotonic() > deadline:
-                return cost if count else max(cost, time.monotonic() - began)
-    return cost
+                checked.point = (time.monotonic() - began) / (1 + event.index)

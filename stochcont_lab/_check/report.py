@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import html
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from .._simulators.model import ModelError
 
@@ -32,12 +32,19 @@ class ModelReport:
     tau
         A starting value for ``tau``: the relaxation time. None if it was not found.
     seconds_per_point
-        A rough time for one point on one core, with default settings. None if ``tau`` is.
+        A rough time for one point on one core, with default settings.
+    seconds_per_call, seconds_per_time
+        A call of ``evolve`` takes the first, plus the second for each unit of time.
+    seconds_per_run
+        A forecast for a whole branch. Like the others, it is None only if the model could not be called.
     """
 
     findings: tuple[Finding, ...]
     tau: float | None = None
     seconds_per_point: float | None = None
+    seconds_per_call: float | None = None
+    seconds_per_time: float | None = None
+    seconds_per_run: float | None = None
 
     @property
     def ok(self) -> bool:
@@ -49,7 +56,10 @@ class ModelReport:
 
     def _headline(self) -> str:
         faults = sum(finding.verdict == "fault" for finding in self.findings)
-        return f"The model has {faults} fault{'s' * (faults > 1)}." if faults else "The model looks sound."
+        if faults:
+            return f"The model has {faults} fault{'s' * (faults > 1)}."
+        cut_short = any(finding.check == "time" for finding in self.findings)
+        return "No fault was found in the time given." if cut_short else "The model looks sound."
 
     def __repr__(self) -> str:
         # Redirected output on Windows has no room for the marks, nor for Greek.
@@ -78,9 +88,32 @@ def rng_finding(repeatable: bool) -> Finding:
         return Finding("rng", "ok", "The same seed gives the same numbers.")
     text = (
         "The same seed gave different numbers, so the model does not draw only on the rng that it is given. "
-        "Replace np.random and random by rng, or seed your simulator with int(rng.integers(2**63))."
+        "Replace np.random and random by rng, or seed your simulator with int(rng.integers(2**32))."
     )
     return Finding("rng", "fault", text)
+
+
+@dataclass
+class Checked:
+    """What the checks have found so far, which is reported even if their time runs out.
+
+    Attributes
+    ----------
+    tau, tried
+        The time scale, if it has been found; and the best guess of it.
+    point
+        The seconds that a point of a real run has taken.
+    """
+
+    tried: float
+    findings: list[Finding] = field(default_factory=list)
+    tau: float | None = None
+    point: float | None = None
+
+    def add(self, *findings: Finding) -> bool:
+        """Note ``findings``, and return whether none of them is a fault."""
+        self.findings += findings
+        return all(finding.verdict != "fault" for finding in findings)
 
 
 def failure(error: ModelError) -> Finding:

@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-import time
 from typing import Any
 
 import numpy as np
 
-from .._ensembles.dispatch import Dispatcher
 from .._ensembles.ensemble import Ensembles, Outcome
 from .._estimation.local_model import identify
 from .._estimation.timeseries import reading_noise
-from .._results.events import Point, result_of
+from .._results.events import result_of
 from .._runs.continuation import Continuation
 from .._sampling.feedback import Feedback, under_feedback
-from .._simulators.contract import checked_start, knob, x_limits
+from .._simulators.contract import knob, x_limits
 from .._simulators.copying import offspring
+from .._simulators.managed import managed
 from .._simulators.model import Model
+from .._simulators.owning import can_copy
 from .._simulators.wrappers import unwrapped
-from .kinds import conservation, nearby
-from .report import SHARED_NOISE, Finding, ModelReport, duration, rng_finding
+from .kinds import conservation, copies_finding, nearby
+from .report import SHARED_NOISE, Checked, Finding, rng_finding
+from .timing import CallCost, OutOfTime, Timed
 
 _REPLICAS = 8
 _INTERVALS = 48
@@ -28,54 +29,53 @@ _SMALL = 0.01  # the size that a series is given for the fit, which is that of a
 _GLIMPSES = 8  # in an interval, so that the state hardly moves from one to the next
 
 
-def check_running(model: Model, at: Any, tau: float, seconds: float, seed: int) -> ModelReport:
-    """Try the model as the steered method would use it."""
-    p, x = checked_start(model, "at", at)
+def check_running(model: Timed, at: tuple[float, Any], cost: CallCost, seed: int, checked: Checked) -> None:
+    """Try the model as the steered method would use it, and add to ``checked``. The cheap checks come first."""
+    (p, x), tau = at, checked.tried
+    checked.add(*copies_finding(model, at, tau, seed))
+    simulator, n = managed(model), _REPLICAS if cost.of(_REPLICAS * _INTERVALS, tau) < model.left else 2
 
     def ensembles() -> Ensembles:
-        return Ensembles(Dispatcher(model, 1, None), (seed,), np.shape(x))
+        return model.ensembles(simulator, (seed,), np.shape(x))
 
     def trial(source: Ensembles, time: float) -> Outcome:
-        return result_of(source.from_states("", p, result_of(source.from_nothing("", p, _REPLICAS)).states, [0, time]))
+        return result_of(source.from_states("", p, result_of(source.from_nothing("", p, n)).states, [0, time]))
 
     outcome, source = trial(ensembles(), tau), ensembles()
-    findings = [_states(source, p, tau), _values(model, outcome)]
-    findings.append(rng_finding(np.array_equal(trial(ensembles(), tau).x, outcome.x)))
-    if findings[0].check == "restrict":
-        del findings[-1]  # the readings differ, whatever evolve does with its rng
-    if any(finding.verdict == "fault" for finding in findings[:2]):
-        return ModelReport(tuple(findings))
-    tau, floor, cost = _first_point(model, p, tau, seconds, seed)
-    settled = trial(source, 8 * tau)
+    if not checked.add(states := _states(source, p, tau), _values(model, outcome)):
+        return
+    if states.check != "restrict":  # or else the readings differ, whatever evolve does with its rng
+        checked.add(rng_finding(np.array_equal(trial(ensembles(), tau).x, outcome.x)))
+    at_floor = _first_point(model, p, seed, checked) and not model.integer_tau
+    settled = trial(source, 8 * (tau := checked.tried))
     if np.ptp(settled.x[-1], axis=0).any():
-        findings.append(Finding("replicas", "ok", f"They differ, by about {settled.x[-1].std(axis=0).max():.2g}."))
+        checked.add(Finding("replicas", "ok", f"They differ, by about {settled.x[-1].std(axis=0).max():.2g}."))
     elif not np.array_equal(trial(source, 8 * tau).x, settled.x):
-        return ModelReport((*findings, SHARED_NOISE))
+        checked.add(SHARED_NOISE)
+        return
     else:
         text = "All replicas are identical. The model is deterministic, has a fixed seed, or is stuck at this p."
-        findings.append(Finding("replicas", "note", text))
-    about = Dispatcher(unwrapped(model, settled.x[-1, 0].reshape(np.shape(x))), 1, None)
-    grip, delayed = _grip(model, Ensembles(about, (seed, 1), np.shape(x)), settled, p, tau)
-    findings += [grip, *_reading(model, Ensembles(about, (seed, 2), np.shape(x)), settled, p, tau)]
-    findings += conservation(model, (p, x), tau, seed)[1]
-    if cost is None:
-        text = f"No first point was found in {seconds:g} s. Give more seconds=, or a p further from a bifurcation."
-        return ModelReport((*findings, Finding("time scale", "note", text)))
-    return ModelReport((*findings, time_scale(tau, floor and not model.integer_tau, delayed, cost)), tau, cost)
+        checked.add(Finding("replicas", "note", text))
+    about = unwrapped(simulator, settled.x[-1, 0].reshape(np.shape(x)))
+    grip, delayed = _grip(model, model.ensembles(about, (seed, 1), np.shape(x)), settled, p, tau)
+    checked.add(grip, time_scale(checked.tau, at_floor, delayed))
+    checked.add(*_reading(model, model.ensembles(about, (seed, 2), np.shape(x)), settled, p, tau))
+    checked.add(*conservation(model, at, tau, seed)[1])
 
 
-def time_scale(tau: float, at_floor: bool, delayed: bool, cost: float) -> Finding:
+def time_scale(tau: float | None, at_floor: bool, delayed: bool) -> Finding:
     """Judge the interval that a run has chosen. ``delayed`` says that the response to p outlasts it."""
-    took = f"The first point took {duration(cost)} on one core."
-    if at_floor:
+    if tau is None:
+        text = "No first point was found in the time. Give more seconds=, or a p further from a bifurcation."
+    elif at_floor:
         text = f"τ has fallen to its least value, {tau:.2g}, so it says nothing of the model. Give tau= and tau_min=."
-        return Finding("time scale", "note", f"{text} {took}")
-    if not delayed:
+    elif not delayed:
         text = (
             f"x shows no delay in answering p at τ = {tau:.2g}, so its time scale is not known. A run goes on looking."
         )
-        return Finding("time scale", "note", f"{text} {took}")
-    return Finding("time scale", "ok", f"p is set anew about every {tau:.2g}. {took}")
+    else:
+        return Finding("time scale", "ok", f"p is set anew about every {tau:.2g}.")
+    return Finding("time scale", "note", text)
 
 
 def _states(source: Ensembles, p: float, tau: float) -> Finding:
@@ -89,18 +89,14 @@ def _states(source: Ensembles, p: float, tau: float) -> Finding:
         shared = kept.states.dtype == object and kept.states[0] is other.states[0]
         return Finding("restrict", "fault" if shared else "note", text)
     twin = offspring(other.states, [0])
-    copyable = twin.dtype != object or twin[0] is not other.states[0] or np.isscalar(twin[0]) or type(twin[0]) is tuple
     result_of(source.from_states("", p, other.states, [tau]))
-    for states, x in [(kept.states, kept.x), (twin, other.x)][: 1 + copyable]:
+    for states, x in [(kept.states, kept.x), (twin, other.x)][: 1 + can_copy(twin)]:
         if not np.array_equal(result_of(source.from_states("", p, states, [0])).x, x):
             text = (
                 "The x of one replica changed while it was left alone. initial must make a new state each time, which "
                 "holds all that changes."
             )
             return Finding("states", "fault", text)
-    if not copyable:
-        text = "A state cannot be deep-copied, so a run can neither go back to its last good states nor be repeated."
-        return Finding("states", "note", text)
     return Finding("states", "ok", "Each replica has a state of its own.")
 
 
@@ -111,26 +107,35 @@ def _values(model: Model, outcome: Outcome) -> Finding:
     return Finding("values", "ok", "x has the right shape, and is finite and within its limits.")
 
 
-def _first_point(model: Model, p: float, tau: float, seconds: float, seed: int) -> tuple[float, bool, float | None]:
-    """Return the τ that a run settles on, whether it is the least allowed, and the seconds of a timely first point."""
-    began = time.monotonic()
-    run = Continuation(model, p, nearby(model, p, _WIGGLES[1]), tau=tau, seed=seed, workers=1)
-    for event in run.events(progress=True):
-        if isinstance(event, Point):
-            return event.tau, event.tau <= run.settings.tau_min, time.monotonic() - began
-        if time.monotonic() > began + seconds:
-            return run.current.tau, False, None
-    return tau, False, None
+def _first_point(model: Timed, p: float, seed: int, checked: Checked) -> bool:
+    """Note the τ that a run settles on, within half of the time that is left. Return whether it is its least."""
+    deadline, model.deadline = model.deadline, model.deadline - model.left / 2
+    try:
+        bounds = nearby(model, p, _WIGGLES[1])
+        with Continuation(model, p, bounds, tau=checked.tried, seed=seed, workers=1) as run:
+            try:
+                checked.tau = point.tau if (point := run.step()) else None
+            finally:
+                checked.tried = checked.tau or run.current.tau
+        return checked.tried <= run.settings.tau_min
+    except OutOfTime:
+        return False
+    finally:
+        model.deadline = deadline
 
 
 def _grip(model: Model, source: Ensembles, settled: Outcome, p: float, tau: float) -> tuple[Finding, bool]:
     """Toss a coin for p in every interval. See whether x follows it, and whether it takes longer than one to."""
-    past, name = np.column_stack([np.full(_REPLICAS, p), settled.x[-1]])[np.newaxis], model.parameter
+    n, name = len(settled.states), model.parameter
+    past = np.column_stack([np.full(n, p), settled.x[-1]])[np.newaxis]
     for fraction in _WIGGLES:
-        coins, (low, high) = source.rng().choice([-1.0, 1.0], (_INTERVALS, _REPLICAS)), nearby(model, p, fraction)
+        coins, (low, high) = (
+            source.rng().choice([-1.0, 1.0], (_INTERVALS * _REPLICAS // n, n)),
+            nearby(model, p, fraction),
+        )
         reach = max(p - low, high - p)
         law = Feedback(past[0, 0], 0 * past[0, :1], (low, high), np.full(past.shape[2] - 1, np.inf))
-        states = offspring(settled.states, np.arange(_REPLICAS))
+        states = offspring(settled.states, np.arange(n))
         series = result_of(under_feedback(source, "", states, past, law, reach * coins, tau)).series
         size = series.std(axis=(0, 1))
         if (
@@ -150,7 +155,7 @@ def _reading(model: Model, source: Ensembles, settled: Outcome, p: float, tau: f
     """Look for noise in the reading, if the model can be read so often that its state hardly moves in between."""
     if (short := knob(model, "tau", tau / _GLIMPSES)) > 2 * tau / _GLIMPSES:
         return []
-    states = offspring(settled.states, np.arange(_REPLICAS))
+    states = offspring(settled.states, np.arange(len(settled.states)))
     if not (noise := reading_noise(result_of(source.from_states("", p, states, [short] * _INTERVALS)).x).max()):
         return [Finding("reading", "ok", "x shows no noise of its own, beyond that of the state.")]
     text = (

@@ -12,13 +12,14 @@ from typing import Any
 import numpy as np
 
 from .._coordinates import Laws, Reduced
-from .._ensembles.dispatch import Dispatcher
 from .._ensembles.ensemble import Ensembles, Outcome
 from .._methods.scaling import magnitude
 from .._results.events import result_of
 from .._simulators.contract import Vector, knob, x_limits
-from .._simulators.model import Floats, Model, States
+from .._simulators.managed import managed
+from .._simulators.model import Floats, States
 from .._simulators.wrappers import unwrapped
+from .timing import Timed
 
 REPLICAS = 16
 _SEEDING = {"default_rng", "RandomState", "Random", "SeedSequence", "PRNGKey", "manual_seed", "seed"}
@@ -37,8 +38,8 @@ class Trials:
         A rough magnitude of each component of x.
     """
 
-    def __init__(self, model: Model, at: tuple[float, Vector], seed: int, laws: Laws | None = None) -> None:
-        self.given, self.at, self.model = model, at, unwrapped(model, at[1])
+    def __init__(self, model: Timed, at: tuple[float, Vector], seed: int, laws: Laws | None = None) -> None:
+        self.given, self.at, self.model = model, at, unwrapped(managed(model), at[1])
         self.components = laws.kept if laws else list(range(np.size(at[1])))
         if laws:
             self.model = Reduced(self.model, laws)
@@ -72,7 +73,7 @@ class Trials:
         return result_of(self._ensembles(0).from_states("", self.p, states, [tau])).x[0]
 
     def _ensembles(self, stream: int) -> Ensembles:
-        return Ensembles(Dispatcher(self.model, 1, None), (self._seed, stream), self.shape)
+        return self.given.ensembles(self.model, (self._seed, stream), self.shape)
 
     def relaxation_time(self, tau: float, seconds: float) -> tuple[float, float | None]:
         """Search from ``tau`` for the time in which two nearby ensembles part or meet by a factor of e.

@@ -4,7 +4,17 @@ The engine and the methods see a plain model in these. Settings are mapped on th
 """
 
 from .coordinates import Coordinates, wound_up
+from .independence import copies_are_independent
 from .laws import BrokenLawError, Laws, Reduced
 from .survey import find_laws, survey
 
-__all__ = ["BrokenLawError", "Coordinates", "Laws", "Reduced", "find_laws", "survey", "wound_up"]
+__all__ = [
+    "BrokenLawError",
+    "Coordinates",
+    "Laws",
+    "Reduced",
+    "copies_are_independent",
+    "find_laws",
+    "survey",
+    "wound_up",
+]

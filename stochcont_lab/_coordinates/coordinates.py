@@ -17,6 +17,7 @@ from .._methods.node import Node
 from .._methods.settings import ADAPTABLE, Settings
 from .._results.events import Cycle, Fit
 from .._simulators.contract import periods, x_limits
+from .._simulators.managed import managed
 from .._simulators.model import Floats, Model, System
 from .._simulators.wrappers import Logarithmic, Whole, unwrapped
 from .interpolation import InterpolatedEnsembles
@@ -35,12 +36,15 @@ class Coordinates:
         Where the angles of the first point are expected, if the start does not say.
     twins
         Whether a whole p is part of the state, so that a replica cannot alternate between two values.
+    copyable
+        Whether a deep copy of a state is independent. It is asked only of a model that has no hooks for its states.
     """
 
     log_p: bool = False
     laws: Laws | None = None
     around: tuple[float, ...] | None = None
     twins: bool = False
+    copyable: bool = True
 
     @property
     def plain(self) -> bool:
@@ -82,7 +86,8 @@ class Coordinates:
     def model(self, model: Model, settings: Settings, last: Any) -> Model:
         """Return the model as the method sees it, at the point after the one whose x is ``last``, if any."""
         start, shape = settings.start[1], np.shape(self.inner_x(settings.start[1]))
-        inner = unwrapped(model, np.reshape(self.around or start, np.shape(start)) if last is None else last)
+        around = np.reshape(self.around or start, np.shape(start)) if last is None else last
+        inner = unwrapped(managed(model, self.copyable), around)
         if self.laws:
             inner = Reduced(inner, self.laws)
         if model.integer_p:

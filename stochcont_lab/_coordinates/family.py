@@ -13,6 +13,7 @@ from .._methods.curves.source import Source
 from .._results.curve import NAMES
 from .._sampling.sampler import Sampler
 from .._simulators.contract import require_model
+from .._simulators.managed import managed
 from .._simulators.missing import NotSavedError
 from .._simulators.model import Floats, Model, ModelError, States
 from .._simulators.snapshot import Snapshot
@@ -40,6 +41,8 @@ class ModelFamily(Family):
         The special point, and the coordinates of the run that found it. The observable is in those.
     user_bounds, shape
         The range of p and the shape of x, as the user knows them.
+    script
+        Python that repeats the first run and begins its call of ``follow``; empty if an older file did not hold it.
     """
 
     def __init__(
@@ -51,7 +54,9 @@ class ModelFamily(Family):
         coordinates: Coordinates,
         user_bounds: tuple[float, float],
         shape: tuple[int, ...],
+        script: str = "",
     ) -> None:
+        self.script = script
         self.family, self.first, self.parameter, self.source = family, first, parameter, source
         self.coordinates, self.user_bounds, self.shape, self.vector = coordinates, user_bounds, shape, bool(shape)
         self.p_bounds: tuple[float, float] = tuple(coordinates.inner_p(np.array(user_bounds)).tolist())
@@ -59,7 +64,7 @@ class ModelFamily(Family):
         self.observable = [str(first.parameter), *coordinates.inner_x(self.x_labels)]
         self.record_names = first.record_names
         self._members: dict[float, Model] = {}
-        self._latest = first
+        self._latest = managed(first, coordinates.copyable)
 
     def __repr__(self) -> str:
         return f"the {NAMES[self.source.kind]} of {self.first!r} against {self.parameter}"
@@ -73,7 +78,9 @@ class ModelFamily(Family):
 
     def with_family(self, family: Callable[[float], Model], first: Model) -> ModelFamily:
         """Return the same, with the user's code in place."""
-        return ModelFamily(family, first, self.parameter, self.source, self.coordinates, self.user_bounds, self.shape)
+        return ModelFamily(
+            family, first, self.parameter, self.source, self.coordinates, self.user_bounds, self.shape, self.script
+        )
 
     def member(self, q: float, y: Floats, parent: Sampler) -> tuple[Model, Sampler]:
         """Return the model at ``q`` as a method sees it near ``y = (p, x_0, ...)``, and what runs it."""
@@ -85,7 +92,7 @@ class ModelFamily(Family):
         if (model := self._members.get(q)) is None:
             model = made_by(self.family, q, self.parameter)
             self._members = dict([*self._members.items(), (q, model)][-_KEPT:])
-        self._latest, x = model, self.coordinates.place(y)[1:].reshape(self.shape)
+        self._latest, x = managed(model, self.coordinates.copyable), self.coordinates.place(y)[1:].reshape(self.shape)
         where: Any = _Range((y[0], tuple(x) if self.shape else float(x)), self.user_bounds)
         inner = self.coordinates.model(model, where, x)
         shape = (len(y) - 1,) if self.shape else ()

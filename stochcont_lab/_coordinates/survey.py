@@ -1,4 +1,4 @@
-"""Trials before a run's first point, which find its conservation laws, its angles and how to vary a whole p."""
+"""Trials before a run's first point, which find how to copy a state and vary a whole p, and its laws and angles."""
 
 from __future__ import annotations
 
@@ -11,15 +11,17 @@ import cloudpickle
 import numpy as np
 from numpy.typing import NDArray
 
-from .._ensembles.ensemble import Ensembles, Outcome, ancestors
+from .._ensembles.ensemble import Ensembles, Outcome
 from .._estimation.significance import SIGNIFICANT_IN_A_RUN
 from .._methods.scaling import first_scale
 from .._methods.settings import Settings, first_knobs
 from .._results.events import Steps
+from .._sampling.sampler import copies
 from .._simulators.contract import flat, knob, periods, x_limits
-from .._simulators.copying import offspring
+from .._simulators.managed import Managed, held_by, hooks_of, managed
 from .._simulators.model import Floats, Model, ModelError, States
 from .coordinates import Coordinates
+from .independence import copies_are_independent, states_are_separate
 from .laws import Laws
 
 _SPARE_REPLICAS = 8  # beyond the number of components, so that a lack of rank is no accident
@@ -48,6 +50,12 @@ class _Trial:
 def survey(model: Model, settings: Settings, given: Sequence[States], ensembles: Ensembles) -> Steps[Coordinates]:
     """Return the coordinates for a run that begins with these ``settings`` and the microstates ``given``."""
     coordinates, (p, x) = Coordinates(settings.log_p), settings.start
+    if hooks_of(model) is None and not type(model).__module__.startswith("stochcont_lab.models."):
+        coordinates = replace(coordinates, copyable=(yield from _can_be_copied(model, settings, ensembles)))
+    model = managed(model, coordinates.copyable)
+    given, ensembles = [held_by(model, block) for block in given], ensembles.of(model)
+    # Trials take many states. A simulator that cannot be copied is spared them, since feedback keeps its totals anyway.
+    conserve = settings.conserve and (model._has("lift") or not isinstance(model, Managed) or model.hooks.copyable)
     if model.period is not None and None in np.ravel(x):
         time = first_knobs(model, settings).tau * _SETTLING
         outcome = yield from _own_states("finding the angles", p, _SPARE_REPLICAS, given, [time], ensembles)
@@ -56,9 +64,28 @@ def survey(model: Model, settings: Settings, given: Sequence[States], ensembles:
     if model.integer_p and model._has("lift"):
         twins = model.embodies_p or (yield from _states_depend_on_p(model, settings, ensembles))
         coordinates = replace(coordinates, twins=twins)
-    if settings.conserve:
+    if conserve:
         coordinates = replace(coordinates, laws=(yield from find_laws(model, settings, given, ensembles)))
     return coordinates
+
+
+def _can_be_copied(model: Model, settings: Settings, ensembles: Ensembles) -> Steps[bool]:
+    """Test a deep copy of a state. Refuse a model whose replicas would all be one simulator."""
+    y, knobs = flat(settings.start, settings.components), first_knobs(model, settings)
+    y[0] = round(y[0]) if model.integer_p else y[0]
+    far = max(settings.bounds, key=lambda end: abs(end - y[0]))
+    try:
+        if (yield from copies_are_independent(model, ensembles, y, (y[0], far), knobs.tau)):
+            return True
+        separate = settings.n_fit * knobs.M == 1 or (yield from states_are_separate(model, ensembles, y, knobs.tau))
+    except ModelError:
+        return True  # if the model is broken, the method will say so
+    if not separate:
+        raise ModelError(
+            "two new states turned out to be one simulator, so replicas would not be independent. Make a new "
+            "simulator for each state, or steer this one alone, with M=1 and copy=False"
+        )
+    return False
 
 
 def _states_depend_on_p(model: Model, settings: Settings, ensembles: Ensembles) -> Steps[bool]:
@@ -156,7 +183,7 @@ def _own_states(
     activity: str, p: float, n: int, given: Sequence[States], legs: Sequence[float], ensembles: Ensembles
 ) -> Steps[Outcome]:
     if given:
-        states = offspring(given[0], ancestors(n, len(given[0])))
+        states = copies(given[0], n)
     else:
         states = (yield from ensembles.from_nothing(activity, p, n)).states
     return (yield from ensembles.from_states(activity, p, states, legs))

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import threading
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
+from weakref import WeakSet
 
 import numpy as np
 
@@ -22,7 +24,7 @@ from .._runs.continuation import Continuation
 from .._runs.progress import reported
 from .._runs.saving import Saving
 from .._simulators.contract import require_model, require_whole_p
-from .._simulators.model import Model, ModelError
+from .._simulators.model import ExecutorError, Model, ModelError
 from .._support.files import PathLike, located
 from .._support.limits import numbers_in, one_of, real, whole
 from . import sharing
@@ -104,6 +106,7 @@ class Diagram(Results, Saving):
     def _begin(self, plan: Plan, identity: str = "") -> None:
         self._plan, self._identity = plan, identity or uuid.uuid4().hex
         self._changing = threading.RLock()
+        self._former: WeakSet[Driver] = WeakSet()  # were dropped, and may not have been collected yet
         for driver in self._drivers():
             self._limit(driver)
 
@@ -148,16 +151,23 @@ class Diagram(Results, Saving):
             gone = [member.driver for member in before.members.values() if member.driver not in drivers]
             other_cost = sum((driver.cost for driver in gone), plan.other_cost)
             self._plan = replace(plan, revision=before.revision + 1, other_cost=other_cost)
+            self._former.update(gone)
             for driver in (*drivers, *gone):
                 self._watch(driver, driver in drivers)
                 self._limit(driver, driver in drivers)
         if self._checkpoint:
             self._checkpoint.write()
 
+    def close(self) -> None:
+        """Close the simulators of every branch, as `Continuation.close` does."""
+        with ExitStack() as calls:
+            for driver in (*self._drivers(), *self._former):
+                calls.callback(driver.close)
+
     def _document(self) -> Document:
         plan = self._plan
         ended = all(member.driver.stop_reason(member.driver.record) for member in plan.members.values())
-        return document(self._identity, plan, ended and plan.active is None)
+        return document(self._identity, plan, ended and plan.active is None and self.complete)
 
     def _drivers(self) -> list[Driver]:
         return [member.driver for member in self._plan.members.values()]
@@ -317,7 +327,8 @@ class Diagram(Results, Saving):
         Raises
         ------
         ModelError
-            Only if the model has failed and no branch has a point.
+            If the executor fails, or if the model has failed and no branch has a point. Otherwise a branch whose model
+            fails is left for the next time, and the diagram is not `complete`.
         """
         return (event for event in self._work() if progress or not isinstance(event, Progress))
 
@@ -328,6 +339,8 @@ class Diagram(Results, Saving):
             if (number := self._due(errors)) is not None:
                 try:
                     yield from self._follow(number)
+                except ExecutorError:
+                    raise
                 except ModelError as error:
                     errors[number] = error
             elif grown(self._plan):
@@ -347,8 +360,8 @@ class Diagram(Results, Saving):
         return any(driver.record.nodes for driver in self._drivers())
 
     def _due(self, failed: Mapping[int, ModelError]) -> int | None:
-        """Return the first member with work to do. A model that has given no point at all gets another try."""
-        unfinished = (None,) if self._has_points() else (None, "model error")
+        """Return the first member with work to do. One whose model failed gets another try whenever it is driven."""
+        unfinished = None, "model error"
         drivers = ((number, member.driver) for number, member in self._plan.members.items() if number not in failed)
         return next((n for n, d in drivers if d.record.outbox or d.stop_reason(d.record) in unfinished), None)
 
@@ -390,6 +403,8 @@ class Diagram(Results, Saving):
         except OutOfBudget:
             self._change(lambda plan: replace(plan, tried=plan.tried | {plan.search_halt}))
             return
+        except ExecutorError:
+            raise
         except ModelError as error:
             runs, note = [], f"The search for other states at {self.model.parameter} = {p:.5g} failed: {error}."
             self._change(lambda plan: plan.noting(note))
@@ -448,7 +463,9 @@ def _searched(driver: Driver, wanted: Any) -> tuple[float, ...]:
     """Return the values of p that the argument ``search`` stands for."""
     bounds = driver.record.settings.bounds
     if np.iterable(wanted):
-        values = np.ravel(numbers_in("search", wanted, real) if len(wanted := list(wanted)) else [])
+        if len(wanted := list(itertools.islice(wanted, _MOST_SEARCHED + 1))) > _MOST_SEARCHED:
+            raise ValueError(f"search takes up to {_MOST_SEARCHED} values of p, and was given more")
+        values = np.ravel(numbers_in("search", wanted, real) if wanted else [])
         require_whole_p(driver.model, "search", values)
         if np.any((values < bounds[0]) | (values > bounds[1])):
             raise ValueError(f"search={wanted} must lie within bounds={bounds}")

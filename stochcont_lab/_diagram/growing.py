@@ -93,7 +93,7 @@ def reviewed(plan: Plan, number: int) -> tuple[Plan, StopReason | None]:
     """Judge a member by its last points. Return the plan, without it if it found nothing new, and why to stop it."""
     member, kin = plan.members[number], plan.kin(number)
     outlines = {key: outline(other.driver) for key, other in kin.items()}
-    met, ended = overlap(number, outlines), member.run.branch.stop_reason not in (None, "budget")
+    met, ended = overlap(number, outlines), member.run.branch.stop_reason not in (None, "budget", "model error")
     own_points = len(outlines[number].y) - (member.how == OTHER_WAY)
     if member.on_trial and member.how == SEARCH and ended and not own_points:
         return plan.without(number), None  # what the search took for a state was an oscillation, or still drifting

@@ -53,7 +53,7 @@ def saved_plan(
         own = {name: schedule for name, schedule in schedules.items() if saved.has_schedule(name)}
         driver = saved.revived(models.get(kinds[number]), own)
         models[kinds[number]] = driver.model
-        driver.dispatcher = Dispatcher(driver.model._simulator(), workers, executor)
+        driver.take_over(Dispatcher(driver.model._simulator(), workers, executor))
         plan = plan.changed(number, run=Continuation._around(driver))
     return plan
 

@@ -65,7 +65,7 @@ def load(
     loaded: Continuation | Diagram
     if file.diagram is None:
         driver = file.runs[""].revived(family if model is None else model, schedules)
-        driver.dispatcher = Dispatcher(driver.model._simulator(), workers, executor)
+        driver.take_over(Dispatcher(driver.model._simulator(), workers, executor))
         loaded = Continuation._around(driver)
     else:
         loaded = Diagram._from_file(file, model, schedules, workers, executor, family)

@@ -16,7 +16,7 @@ from .._results.events import Steps
 from .._runs.continuation import Continuation
 from .._simulators.contract import knob, paired, x_limits
 from .._simulators.copying import offspring
-from .._simulators.model import Floats, ModelError
+from .._simulators.model import ExecutorError, Floats, ModelError
 from .overlap import Outline, foot, outline
 
 _ACTIVITY = "looking for other states"
@@ -90,8 +90,8 @@ def _lifted(
             with np.errstate(all="ignore"):
                 lifted = ensembles.from_lifting(_ACTIVITY, np.insert(x, 0, y[0], axis=1), (), [tau], lenient=True)
                 return [(yield from lifted)]
-        except ModelError:
-            if nearer == _NEARER[-1]:
+        except ModelError as error:
+            if nearer == _NEARER[-1] or isinstance(error, ExecutorError):
                 raise
     return []
 

@@ -15,7 +15,7 @@ from .._results.export import labelled, write_csv
 from .._support.files import PathLike
 from .plan import Plan, special_points
 
-COMPLETE = ("bound", "closed loop", "joined", "hopf")
+COMPLETE = ("bound", "closed loop", "joined", "hopf", "infinite period", "ended")
 
 
 class Results:

@@ -27,10 +27,13 @@ from .._methods.work import Work
 from .._results.cost import Cost
 from .._results.events import Event, Fit, Progress, Steps, StopReason
 from .._sampling.sampler import Sampler
+from .._simulators.copying import available, offspring
 from .._simulators.fingerprint import fingerprint
+from .._simulators.managed import held_by, managed
 from .._simulators.missing import MissingModel, NotSavedError
 from .._simulators.model import Floats, Model, ModelError, States, System
-from .._support.limits import footprint, memory_budget, whole
+from .._simulators.owning import are_owned, are_usable, at_rest, holds_resources, stored_bytes
+from .._support.limits import memory_budget, whole
 from .arguments import names_in, require_ensembles_fit, tuned
 from .journal import Intervention, Journal, folded
 from .stepping import advance, finished
@@ -116,6 +119,8 @@ class Driver:
     ----------
     initial, given
         The settings and the history (from ``state=``) with which the run began; None if a file could not hold it.
+    found_state
+        Whether ``given`` comes from a simulation of ours, so that the user does not have it.
     identity, first_code
         Tell this run's files from any other's, and its model, as it was before it ran, from any other.
     coordinates, surveyed
@@ -136,18 +141,45 @@ class Driver:
         dispatcher: Dispatcher,
         script: Iterable[Intervention] = (),
     ) -> None:
-        self.model, self.initial, self.given, self.dispatcher = model, initial, given, dispatcher
+        self.model, self.initial, self.dispatcher = model, initial, dispatcher
+        self.given = given = given and tuple(map(self._own, given))
         histories = {} if given is None else {0: given}
         self.record = Record(initial, initial, Journal(script=tuple(script)), histories=histories)
         self.identity, self.first_code = uuid.uuid4().hex, fingerprint(model)
         self.coordinates, self.surveyed = Coordinates(initial.log_p), False
         self.on_point: dict[int, Callable[[], None]] = {}
-        self.cost = Cost()
+        self.cost, self.found_state = Cost(), False
         self.shared_budgets: dict[int, Callable[[], float]] = {}
         self._unreported = self._warned = False
         self._attempt: _Attempt | None = None
         self._swapping = threading.RLock()  # held for an instant, to change the record
         self._driving = threading.RLock()  # held while the model runs
+
+    def _own(self, states: States) -> States:
+        """Return given ``states`` as this run's own, so that it does not matter when the run that gave them closes."""
+        if are_owned(states):
+            self.dispatcher.keeper.claim(states := offspring(states, available(states, np.arange(len(states)))))
+        return states
+
+    def close(self) -> None:
+        """Close every state that is still running. The point in progress is begun again if the run goes on."""
+        with self._driving:
+            attempt, self._attempt = self._attempt, None
+            try:
+                if attempt:
+                    attempt.steps.close()
+                self.dispatcher.keeper.close()
+            finally:
+                with self._swapping:
+                    kept = {k: past for k, past in self.record.histories.items() if all(map(are_usable, past))}
+                    self.record = replace(self.record, histories=kept)
+                    self.given = self.given if all(map(are_usable, self.given or ())) else None
+
+    def take_over(self, dispatcher: Dispatcher) -> None:
+        """Run on ``dispatcher`` from now on, whose keeper then closes the states that were read from a file."""
+        self.dispatcher = dispatcher
+        for block in itertools.chain(self.given or (), *self.record.histories.values()):
+            dispatcher.keeper.claim(held_by(dispatcher.model, block) if are_owned(block) else block)
 
     @property
     def method(self) -> Method:
@@ -279,6 +311,7 @@ class Driver:
         """Work until there is an event, and return it; or None at the end."""
         with self._driving:
             while True:
+                self.dispatcher.keeper.close_dropped()
                 self._report()
                 with self._swapping:
                     if outbox := self.record.outbox:
@@ -359,7 +392,11 @@ class Driver:
             outer, changed = self._read(outer, record.place, next(ticks)) if listening else (outer, {})
             return coordinates.tuned(model, inner, outer, changed) if changed else inner, changed
 
-        history, sampler = record.histories.get(len(record.nodes), ()), Sampler(model, ensembles, bool(record.nodes))
+        simulator, sampler = (
+            managed(self.model._simulator(), coordinates.copyable),
+            Sampler(model, ensembles, bool(record.nodes)),
+        )
+        history = [held_by(simulator, block) for block in record.histories.get(len(record.nodes), ())]
         return Work(model, settings, record.nodes, history, sampler, self.method.memory(), tunings)
 
     def _noted(self, record: Record, journal: Journal) -> Record:
@@ -424,6 +461,8 @@ class Driver:
     def _end(self, attempt: _Attempt, result: tuple[Node, States] | StopReason | Coordinates | None) -> None:
         """Store what an attempt found. It found None if an interrupt had ended it."""
         self._attempt = None
+        if isinstance(result, tuple):
+            result = result[0], at_rest(result[1])
         with self._swapping:
             if result is None or attempt.place != self.record.place:
                 return
@@ -448,7 +487,7 @@ class Driver:
         older = (past if len(past) == len(states) else past[ancestors(len(states), len(past))] for past in work.history)
         history = tuple(itertools.islice(itertools.chain([states], older), depth))
         count, room = len(record.nodes) + 1, min(_REWIND_BYTES, memory_budget() // 4)
-        kept = min(REWIND_DEPTH, room // max(1, footprint(states))) if depth else 0
+        kept = min(REWIND_DEPTH, room // max(1, stored_bytes(states))) if depth and not holds_resources(states) else 0
         histories = {k: past for k, past in record.histories.items() if k >= count - kept or k == 0}
         journal = record.journal.accept()
         opening = folded(self.model, record.opening, journal.closed[len(record.journal.closed) :])

@@ -46,7 +46,7 @@ class Intervention:
     refine: tuple[int, float] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "changes", {name: _plain(value) for name, value in dict(self.changes).items()})
+        object.__setattr__(self, "changes", {name: plain_setting(value) for name, value in dict(self.changes).items()})
         object.__setattr__(self, "afresh", bool(self.afresh))
         for name in ("point", "tick", "abandoned", *(() if self.rewind is None else ("rewind",))):
             object.__setattr__(self, name, whole(name, getattr(self, name), 0))
@@ -66,10 +66,10 @@ class Intervention:
         return f"Intervention({', '.join([f'point={self.point}', *rewind, *given])})"
 
 
-def _plain(value: Any) -> Any:
+def plain_setting(value: Any) -> Any:
     """Return a setting without NumPy's types, as a file or a script needs it."""
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-    return tuple(map(_plain, value)) if isinstance(value, list | tuple) else value
+    return tuple(map(plain_setting, value)) if isinstance(value, list | tuple) else value
 
 
 def folded(model: System, settings: Settings, entries: Iterable[Intervention]) -> Settings:

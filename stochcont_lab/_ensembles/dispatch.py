@@ -5,14 +5,17 @@ from __future__ import annotations
 import os
 import pickle
 import queue
+import threading
 import traceback
-from collections.abc import Generator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from typing import Any
 
 import cloudpickle
 
-from .._simulators.model import Model, ModelError
+from .._simulators.managed import managed
+from .._simulators.model import ExecutorError, Model, ModelError
+from .._simulators.owning import Keeper
 from .._support.limits import whole
 from .jobs import Runnable, work
 from .threads import REPORT_SECONDS, run_here
@@ -32,13 +35,18 @@ class Dispatcher:
     """Runs jobs. Nothing new is started while the generator `run` is suspended, which is how a run pauses."""
 
     def __init__(self, model: Model, workers: int | None, executor: Any) -> None:
-        self.model = model
+        self.model = managed(model)
         self.workers = None if workers is None else whole("workers", workers)
         self.executor = checked_executor(executor)
+        self.keeper = Keeper()
+
+    def __copy__(self) -> Dispatcher:
+        """Return one for another run, whose states have a keeper of their own."""
+        return Dispatcher(self.model, self.workers, self.executor)
 
     def for_model(self, model: Model) -> Dispatcher:
         """Return one that runs ``model`` wherever this one runs its own, also after the executor is replaced."""
-        return self if model is self.model else _Borrowed(self, model)
+        return self if model is self.model else _Borrowed(self, managed(model))
 
     @property
     def serial(self) -> bool:
@@ -58,14 +66,19 @@ class Dispatcher:
                 pool, width = executor, getattr(executor, "_max_workers", None) or _cores()
             else:
                 # A cluster that is still in the queue has no workers yet.
-                pool, width = executor.get_executor(pure=False), max(2, sum(executor.nthreads().values()))
-            yield from self._spread(jobs, min(self.workers or width, len(jobs)), pool)
+                threads = _in_background(executor.nthreads)
+                while not wait([threads], 2 * REPORT_SECONDS).done:
+                    _require_open(executor)
+                pool, width = executor.get_executor(pure=False), max(2, sum(threads.result().values()))
+            for _ in self._spread(jobs, min(self.workers or width, len(jobs)), pool):
+                _require_open(executor)
+                yield
         except ModelError:
             raise
         except Exception as error:
-            raise ModelError(
+            raise ExecutorError(
                 f"the executor failed with {error!r}: it was shut down, or a worker was killed or crashed. "
-                "To go on, set run.executor to a new one, or to None"
+                "To go on, set run.executor or diagram.executor to a new one, or to None"
             ) from error
 
     def _spread(self, jobs: list[Runnable], width: int, pool: Executor) -> Generator[None, None, None]:
@@ -98,17 +111,37 @@ class Dispatcher:
                         waiting.append(left)
                 yield
         finally:
-            for future in running:
-                future.cancel()
+            if running:
+                _in_background(lambda: [future.cancel() for future in running])
 
 
 class _Borrowed(Dispatcher):
     def __init__(self, owner: Dispatcher, model: Model) -> None:
-        self._owner, self.model, self.workers = owner, model, owner.workers
+        self._owner, self.model, self.workers, self.keeper = owner, model, owner.workers, owner.keeper
 
     @property
     def executor(self) -> Any:  # type: ignore[override]
         return self._owner.executor
+
+
+def _in_background(call: Callable[[], Any]) -> Future[Any]:
+    """Make a call on a thread of its own, since one that asks Dask never returns if the client closes meanwhile."""
+    future: Future[Any] = Future()
+
+    def answer() -> None:
+        try:
+            future.set_result(call())
+        except BaseException as error:
+            future.set_exception(RuntimeError(repr(error)))
+
+    threading.Thread(target=answer, name="stochcont-executor", daemon=True).start()
+    return future
+
+
+def _require_open(executor: Any) -> None:
+    """A Dask client that is closed may leave its futures pending for ever."""
+    if getattr(executor, "status", None) in ("closing", "closed"):
+        raise RuntimeError("the client was closed")
 
 
 def _cores() -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from contextlib import closing
@@ -36,6 +37,11 @@ def key_of(seed: int | None) -> tuple[int, ...]:
     return tuple(np.random.SeedSequence(seed).generate_state(4).tolist())
 
 
+def first_key(key: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the key of the first block of the first ensemble that `Ensembles` makes from ``key``."""
+    return (*key, 1, 1)
+
+
 class Ensembles:
     """Runs ensembles one after another, each with random streams of its own that derive from ``key``.
 
@@ -65,6 +71,12 @@ class Ensembles:
         """Return a stream for the engine's own use."""
         return np.random.default_rng((*self._next_key(), 0))
 
+    def of(self, model: Model) -> Ensembles:
+        """Return ensembles with the streams that these would have, for another ``model``."""
+        other = copy.copy(self)
+        other._dispatcher = self._dispatcher.for_model(model)
+        return other
+
     def offshoot(self, model: Model) -> tuple[Dispatcher, tuple[int, ...]]:
         """Return the dispatcher and the key for ensembles of another ``model``, with streams of their own."""
         return self._dispatcher.for_model(model), (*self._next_key(), 0)
@@ -90,6 +102,8 @@ class Ensembles:
         """Have the model make ``n`` first states of its own at ``p``."""
         ps = np.full(n, p)
         jobs = [Job(key, "create", ps[b], None, (), None, [0], self.shape) for key, b in self.blocks(n)]
+        if len(early := self._dispatcher.keeper.made_early.pop(jobs[0].key, ())) == len(jobs[0].p):
+            jobs[0] = replace(jobs[0], how="", states=early)
         return (yield from self._run(activity, jobs))
 
     def from_states(
@@ -137,14 +151,18 @@ class Ensembles:
         yield Progress(activity, 0.0)
         if math.isfinite(left := self.meter.left) and (planned := sum(job.planned_calls(model) for job in jobs)) > left:
             raise OutOfBudget(planned, int(left))
-        charged = Cost()
+        charged, keeper = Cost(), self._dispatcher.keeper
 
         def charge(at_least: int = 0) -> None:
             nonlocal charged
             now = Cost(int(max(sum(job.calls for job in jobs), at_least)), float(sum(job.simulated for job in jobs)))
             before, charged = charged, now
             self.meter.charge(now.calls - before.calls, now.simulated - before.simulated)
+            for job in jobs:
+                for block in job.blocks:
+                    keeper.claim(block)
 
+        keeper.close_dropped()
         # If the jobs are broken off, other threads and processes may make calls that are never reported.
         unreported = 0 if self._dispatcher.serial else planned
         try:

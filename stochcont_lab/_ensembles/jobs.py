@@ -45,6 +45,10 @@ class Runnable(Protocol):
     def fraction(self) -> float:
         """How much of it is done, from 0 to 1."""
 
+    @property
+    def blocks(self) -> Sequence[Any]:
+        """The blocks of states that it has at the moment."""
+
     def planned_calls(self, model: Model) -> int:
         """Return the most that ``calls`` can come to. It is asked before the job begins, if there is a budget."""
 
@@ -99,6 +103,10 @@ class Job:
     @property
     def fraction(self) -> float:
         return self.elapsed / (sum(self.legs) or 1)
+
+    @property
+    def blocks(self) -> Sequence[Any]:
+        return [self.states]
 
     def planned_calls(self, model: Model) -> int:
         total = 0

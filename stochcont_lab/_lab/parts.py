@@ -160,7 +160,7 @@ class Knob:
         """Show the value in force, unless the user is dragging or typing. The slider covers at least ``span``."""
         self._auto.show(auto)
         self._auto.widget.icon = "check" if auto else ""
-        if held:
+        if held or not value > 0:  # a schedule that a file did not hold has no value
             return
         low = math.floor(math.log10(min(value, span[0])))
         high = max(math.ceil(math.log10(max(2 * value, span[1]))), low + 1)

@@ -12,7 +12,7 @@ from .._estimation.timeseries import correlation, is_drifting
 from .._results.events import Steps
 from .._sampling.sampler import Outcome, copies
 from .._simulators.contract import knob, paired
-from .._simulators.copying import offspring
+from .._simulators.copying import available, offspring
 from .._simulators.model import Floats
 from .scaling import first_scale
 from .work import Work
@@ -60,7 +60,10 @@ def _until_steady(work: Work, outcome: Outcome, first: Floats, tau: float) -> St
         tau *= 2
     members = _majority(outcome.x)
     x = np.clip(outcome.x[_LOOK // 2 :, members].mean(axis=(0, 1)), work.low[1:], work.high[1:])
-    work.origin, work.history = np.append(p, x), (offspring(outcome.states, np.resize(members, n)),)
+    work.origin, work.history = (
+        np.append(p, x),
+        (offspring(outcome.states, available(outcome.states, np.resize(members, n))),),
+    )
     work.settings = replace(work.settings, start=paired(work.origin, work.settings.vector))
     work.scale = first_scale(work.model, work.settings)
     return tau

@@ -103,7 +103,10 @@ def write_figure(
             }
             place: Any = beside if ax is None and len(listed) > _INSIDE else {}
             texts, handles = zip(*listed, strict=True)
-            axes.legend(handles, map(_plain, texts), edgecolor="0.8", fancybox=False, **place)
+            # Before 3.10, matplotlib leaves out a label that begins with an underscore, so the words come afterwards.
+            key = axes.legend(handles, [" "] * len(texts), edgecolor="0.8", fancybox=False, **place)
+            for shown, text in zip(key.get_texts(), texts, strict=True):
+                shown.set_text(_plain(text))
         if target:
             # The root, since the axes may be in a subfigure.
             axes.figure.figure.savefig(buffer := io.BytesIO(), format=suffix[1:], dpi=dpi)

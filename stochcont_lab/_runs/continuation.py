@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .._coordinates import Coordinates
-from .._engine.arguments import advised, chosen, resolve
+from .._engine.arguments import advised, chosen, resolve, with_first_state
 from .._engine.driver import Driver, History
 from .._engine.journal import Intervention, folded
 from .._ensembles.dispatch import Dispatcher, checked_executor
@@ -23,6 +23,7 @@ from .._results.branch import Branch
 from .._results.cost import Cost, calls_in_words
 from .._results.events import Event, Point, Progress, SpecialPoint
 from .._simulators.contract import Vector, flat, paired, x_limits
+from .._simulators.managed import managed
 from .._simulators.missing import NotSavedError
 from .._simulators.model import Model
 from .._simulators.snapshot import Snapshot
@@ -31,7 +32,7 @@ from .._support.limits import one_of, positive, whole
 from .curves import as_curve, as_event, curve_arguments
 from .progress import reported
 from .saving import Saving
-from .script import replay_script
+from .script import replay_script, start_of_curve_script
 
 if TYPE_CHECKING:
     from .._storage import Document
@@ -145,7 +146,9 @@ class Continuation(Saving):
         budget: int | None = None,
     ) -> None:
         arguments = locals()
-        settings = advised(model, {name: arguments[name] for name in Settings.__dataclass_fields__}, state is not None)
+        asked = {name: arguments[name] for name in Settings.__dataclass_fields__}
+        asked, made_early = with_first_state(model, asked, state)
+        settings = advised(model, asked, state is not None)
         if state is not None and not METHODS[settings.method].states_used(settings):
             raise ValueError("state is what structure lifting starts from, so it needs lifting ≥ 1 and a relift")
         script = list(interventions)
@@ -153,8 +156,9 @@ class Continuation(Saving):
             if not isinstance(entry, Intervention):
                 raise TypeError(f"interventions must hold Intervention objects, not {entry!r}")
         folded(model, settings, script)
-        given = () if state is None else (model.adopt(state),)
+        given = () if state is None else ((managed(model) if isinstance(model, Model) else model).adopt(state),)
         self._driver = Driver(model, settings, given, Dispatcher(model._simulator(), workers, executor), script)
+        self._driver.dispatcher.keeper.hold(made_early)
         if one_of("resume", resume, (True, False)) and checkpoint is None:
             raise ValueError("resume=True goes on from a file, so it needs checkpoint=")
         if resume and checkpoint is not None and located(checkpoint).exists():
@@ -164,7 +168,7 @@ class Continuation(Saving):
                 raise ValueError(f"{checkpoint} holds a diagram, not one run: resume it with Diagram, or use load")
             file.runs[""].require_beginning(chosen(settings, arguments))
             dispatcher, self._driver = self._driver.dispatcher, file.runs[""].revived(model, {})
-            self._driver.dispatcher = dispatcher
+            self._driver.take_over(copy.copy(dispatcher))
         self.checkpoint = checkpoint
 
     @classmethod
@@ -174,7 +178,9 @@ class Continuation(Saving):
         return run
 
     def _sibling(self, settings: Settings, given: History, script: Iterable[Intervention] = ()) -> Continuation:
-        return self._around(Driver(self.model, settings, given, copy.copy(self._driver.dispatcher), script))
+        driver = Driver(self.model, settings, given, copy.copy(self._driver.dispatcher), script)
+        driver.found_state = self._driver.found_state or given is not self._driver.given
+        return self._around(driver)
 
     @property
     def model(self) -> Model:
@@ -217,6 +223,13 @@ class Continuation(Saving):
     @executor.setter
     def executor(self, executor: Any) -> None:
         self._driver.dispatcher.executor = checked_executor(executor)
+
+    def close(self) -> None:
+        """Close the simulators that the run holds, by the model's ``close``. ``with run:`` does that at its end.
+
+        The results stay. A run that is driven again restores its states, or else makes new ones.
+        """
+        self._driver.close()
 
     def _document(self) -> Document:
         from .._storage import Document
@@ -339,16 +352,14 @@ class Continuation(Saving):
         driver, journal = self._driver, self._driver.record.journal
         if driver.given is None:
             raise NotSavedError(
-                "this run began from a state= that was not an array, so its file left that out; "
+                "this run began from a state= that has been closed, or that its file could not hold; "
                 "run.script() gives the Python that repeats the run from your own copy"
             )
         return self._sibling(driver.initial, driver.given, journal.entries + journal.script)
 
     def script(self) -> str:
         """Return Python that repeats this run."""
-        driver, journal = self._driver, self._driver.record.journal
-        has_state = driver.given is None or len(driver.given) > 0
-        return replay_script(self.model, driver.initial, has_state, journal.entries + journal.script)
+        return replay_script(self._driver)
 
     def spawn(self, start: float | tuple[float, Any] | None = None, direction: int | None = None) -> Continuation:
         """Return a new run with this one's model and settings, from another ``start`` or in another ``direction``."""
@@ -403,8 +414,11 @@ class Continuation(Saving):
         within ``p_bounds``, by default this run's bounds. Other options are those of any run, with ``log_q``.
         """
         specials = [special for node in self._driver.record.nodes for special in node.specials]
-        special = specials[_position(k, specials)]
-        return Continuation(**curve_arguments(self._driver, special, family, q, bounds, parameter, options))
+        special = specials[k := _position(k, specials)]
+        arguments = curve_arguments(self._driver, special, family, q, bounds, parameter, options)
+        named = {"q": q, "bounds": bounds, "parameter": parameter, **options}
+        arguments["model"].script = start_of_curve_script(self._driver, k, family, named)
+        return Continuation(**arguments)
 
     def _derived(self, **changes: Any) -> Settings:
         """Return this run's settings with ``changes``, and a seed that follows from both."""

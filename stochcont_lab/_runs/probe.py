@@ -14,6 +14,7 @@ from .._methods.settings import Knobs
 from .._results.events import Fit, result_of
 from .._sampling.designs import nodes_on_line
 from .._simulators.contract import checked_point, flat, knob, require_model, require_room, require_whole_p, x_limits
+from .._simulators.managed import managed
 from .._simulators.model import Model
 from .._simulators.wrappers import unwrapped
 from .._support.limits import whole
@@ -60,13 +61,16 @@ def probe(
     n_fit = whole("n_fit", n_fit, 3)
     require_room(model, n_fit * knobs.M, 0, "n_fit × M")
     key = key_of(None if seed is None else whole("seed", seed, 0))
-    ensembles = Ensembles(Dispatcher(unwrapped(model, at[1]), workers, executor), key, np.shape(at[1]))
+    ensembles = Ensembles(
+        dispatcher := Dispatcher(unwrapped(managed(model), at[1]), workers, executor), key, np.shape(at[1])
+    )
 
     center = flat(at, np.size(at[1]))
     direction = np.eye(len(center))[1]
     low, high = (np.append(at[0], end) for end in x_limits(model, len(center) - 1))
     u = nodes_on_line(center, direction, knobs.sigma, n_fit, low, high)
     y = np.clip(center + np.repeat(u, knobs.M)[:, None] * direction, low, high)
-    after = result_of(ensembles.from_lifting("probing", y, None, [knobs.tau])).x[0]
+    with dispatcher.keeper:
+        after = result_of(ensembles.from_lifting("probing", y, None, [knobs.tau])).x[0]
     g = (after[:, 0] - y[:, 1]).reshape(n_fit, -1).mean(axis=1)
     return make_fit(u, g, knobs, center, direction, abs(1 + fit_line(u, g)[0]))

@@ -1,10 +1,10 @@
-"""What runs and diagrams share: `save`, and a checkpoint."""
+"""What runs and diagrams share: `save`, a checkpoint, and ``with``."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 from .._engine.driver import Driver
 from .._support.files import PathLike, located
@@ -25,6 +25,16 @@ class Saving(ABC):
     @abstractmethod
     def _drivers(self) -> list[Driver]:
         """Return the drivers after whose points the checkpoint is written."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Close the simulators that it holds."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
     @property
     def checkpoint(self) -> Path | None:

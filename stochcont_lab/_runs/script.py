@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._engine.arguments import resolve
-from .._engine.journal import Intervention
+from .._coordinates.family import ModelFamily
+from .._engine.arguments import advised, resolve
+from .._engine.driver import Driver
+from .._engine.journal import Intervention, plain_setting
 from .._methods.settings import Settings
 from .._methods.table import default_method
 from .._simulators.model import System
 
-_TAKEN = ("scl", "model", "state", "run", "branch")
+_TAKEN = ("scl", "model", "state", "run", "branch", "family", "curve")
+_NOT_REPEATED = ("workers", "executor", "checkpoint", "resume", "interventions")
+_WITHOUT_STATE = (
+    "# This branch began from a state that a simulation had reached, which a script cannot hold. So this run starts",
+    "# from its first point, with other random numbers. replay() on the branch's own run repeats it exactly.",
+)
 
 
 class _Name(str):
@@ -25,48 +32,89 @@ class _Name(str):
         return str(self)
 
 
-def replay_script(model: System, settings: Settings, has_state: bool, interventions: Sequence[Intervention]) -> str:
-    """Return the source. What cannot be written out (a user's model, a schedule, a state) appears as a name."""
-    needed: dict[str, str] = {}
-    schedules: dict[str, Any] = {}
+class _Names:
+    """The variables that a script leaves to its reader: a model, a state, schedules."""
 
-    def source(name: str, value: Any) -> Any:
+    def __init__(self) -> None:
+        self.needed: dict[str, str] = {}
+        self._schedules: dict[str, Any] = {}
+
+    def source(self, name: str, value: Any) -> Any:
+        """Return ``value``, or a variable in its place if it is a schedule of ``name``."""
         if not callable(value):
-            return value
-        for variable, function in schedules.items():
+            return plain_setting(value)
+        for variable, function in self._schedules.items():
             if function == value:
                 return _Name(variable)
-        own = getattr(value, "__name__", "")
+        own, taken = getattr(value, "__name__", ""), {*self._schedules, *_TAKEN}
         candidates = itertools.chain([own, f"{name}_schedule"], (f"{name}_schedule{n}" for n in itertools.count(2)))
-        variable = next(word for word in candidates if word.isidentifier() and word not in {*schedules, *_TAKEN})
-        schedules[variable], needed[variable] = value, f"a schedule of {name}"
+        variable = next(word for word in candidates if word.isidentifier() and word not in taken)
+        self._schedules[variable], self.needed[variable] = value, f"a schedule of {name}"
         return _Name(variable)
 
-    lines = ["import stochcont_lab as scl"]
-    built_in = type(model).__module__.startswith("stochcont_lab.models.")
-    if built_in:
+    def arguments(self, values: Mapping[str, Any], interventions: Sequence[Intervention] = ()) -> list[str]:
+        """Return the lines of these keyword arguments."""
+        lines = [f"    {name}={self.source(name, value)!r}," for name, value in values.items()]
+        plain = [replace(i, changes={k: self.source(k, v) for k, v in i.changes.items()}) for i in interventions]
+        if plain:
+            lines += ["    interventions=[", *(f"        scl.{entry!r}," for entry in plain), "    ],"]
+        return lines
+
+    def notes(self) -> list[str]:
+        return [f"# Define {name} first: {what}." for name, what in self.needed.items()]
+
+
+def replay_script(driver: Driver) -> str:
+    """Return the source. What cannot be written out (a user's model, a schedule, a state) appears as a name."""
+    journal = driver.record.journal
+    interventions, names = journal.entries + journal.script, _Names()
+    if not isinstance(model := driver.model, ModelFamily):
+        return "\n".join([*_making(driver, interventions), "branch = run.run()", ""])
+    if not model.script:
+        raise ValueError("this curve was saved without the run that it began from, so it has no script; use replay()")
+    arguments = names.arguments({}, interventions)
+    return "\n".join([*names.notes(), model.script, *arguments, ")", "branch = curve.run()", ""])
+
+
+def start_of_curve_script(driver: Driver, k: int, family: Any, arguments: Mapping[str, Any]) -> str:
+    """Return the source that repeats a run as far as it has come, and begins its call of ``follow``."""
+    journal, names = driver.record.journal, _Names()
+    last = Intervention(journal.point, {"max_points": journal.point})
+    entries = [*journal.closed, *(replace(entry, tick=0) for entry in journal.open), last]
+    if _is_built_in(family):
+        family = f"run.model.family({family.parameter!r})"
+    else:
+        family, names.needed["family"] = "family", "your function from the second parameter to a model"
+    given = {name: value for name, value in arguments.items() if value is not None and name not in _NOT_REPEATED}
+    call = ["curve = run.follow(", f"    {k},", f"    {family},", *names.arguments(given)]
+    return "\n".join([*_making(driver, entries), "run.run()", "", *names.notes(), *call])
+
+
+def _is_built_in(thing: Any) -> bool:
+    return type(thing).__module__.startswith("stochcont_lab.models.")
+
+
+def _making(driver: Driver, interventions: Sequence[Intervention]) -> list[str]:
+    """Return the lines that make the run, as the variable ``run``."""
+    model, settings, names = driver.model, driver.initial, _Names()
+    lines, has_state = ["import stochcont_lab as scl"], driver.given is None or len(driver.given) > 0
+    if _is_built_in(model):
         lines.append(f"from stochcont_lab.models import {type(model).__name__}")
-    arguments = [repr(model) if built_in else "model"]
-    arguments += [f"{name}={source(name, value)!r}" for name, value in _essential(model, settings).items()]
-    if not built_in:
-        needed["model"] = "your model"
+    else:
+        names.needed["model"] = "your model"
+    if has_state and driver.found_state:
+        has_state, lines = False, [*lines, "", *_WITHOUT_STATE]
+        first = next((node.point for node in driver.record.shown), None)
+        settings = replace(settings, start=(settings.start[0], plain_setting(first.x))) if first else settings
+    values = _essential(model, settings, has_state)
     if has_state:
-        needed["state"] = "the starting microstate"
-        arguments.append("state=state")
-    if interventions:
-        plain = [replace(i, changes={k: source(k, v) for k, v in i.changes.items()}) for i in interventions]
-        arguments.append("interventions=[\n" + "".join(f"        scl.{entry!r},\n" for entry in plain) + "    ]")
-    lines += ["", *(f"# Define {name} first: {what}." for name, what in needed.items())]
-    lines += [
-        "run = scl.Continuation(",
-        *(f"    {argument}," for argument in arguments),
-        ")",
-        "branch = run.run()",
-    ]
-    return "\n".join(lines) + "\n"
+        values["state"], names.needed["state"] = _Name("state"), "the starting microstate"
+    arguments = names.arguments(values, interventions)
+    own = repr(model) if _is_built_in(model) else "model"
+    return [*lines, "", *names.notes(), "run = scl.Continuation(", f"    {own},", *arguments, ")"]
 
 
-def _essential(model: System, settings: Settings) -> dict[str, Any]:
+def _essential(model: System, settings: Settings, has_state: bool) -> dict[str, Any]:
     """Leave out each argument whose default gives the same settings."""
     arguments = settings.arguments()
     for name in reversed([name for name in arguments if name not in ("start", "bounds", "method", "seed")]):
@@ -75,6 +123,8 @@ def _essential(model: System, settings: Settings) -> dict[str, Any]:
                 arguments[name] = None
         except ValueError:
             continue
+    if advised(model, arguments, has_state) != settings:
+        arguments["adapt"] = settings.adapt  # any choice of the user's keeps the model from advising
     if settings.method == default_method(model):
         arguments["method"] = None
     if None in np.ravel(settings.start[1]):

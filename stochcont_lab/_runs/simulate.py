@@ -102,12 +102,13 @@ def simulate(
     columns["p"] = np.tile([math.nan if unparametrised else p_at(time) for time in t.tolist()], replicas)
 
     key = key_of(None if seed is None else whole("seed", seed, 0))
-    ensembles = Ensembles(Dispatcher(model, workers, executor), key, shape)
+    ensembles = Ensembles(dispatcher := Dispatcher(model, workers, executor), key, shape)
     if x is None:
         made = ensembles.from_nothing("", first[0], replicas)
     else:
         made = ensembles.from_lifting("", np.tile(flat(first, math.prod(shape)), (replicas, 1)), None, [0])
-    outcome = result_of(ensembles.from_states("", first[0], result_of(made).states, legs.tolist(), sweep))
+    with dispatcher.keeper:
+        outcome = result_of(ensembles.from_states("", first[0], result_of(made).states, legs.tolist(), sweep))
     measured = outcome.x[np.searchsorted(stops, t)].swapaxes(0, 1).reshape(replicas * len(t), -1)
     names = [f"x_{j}" for j in range(shape[0])] if shape else ["x"]
     return pd.DataFrame(columns | dict(zip(names, measured.T, strict=True)))

@@ -157,6 +157,10 @@ class _Job:
     def fraction(self) -> float:
         return self.done / len(self.plan)
 
+    @property
+    def blocks(self) -> Sequence[States]:
+        return self.states
+
     def planned_calls(self, model: Model) -> int:
         return self.plan.size * model._calls(None, self.tau, feedback=True)
 

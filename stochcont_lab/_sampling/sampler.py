@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .._ensembles.ensemble import Ensembles, Outcome, ancestors
 from .._ensembles.jobs import BlowUp
 from .._results.events import Steps
-from .._simulators.copying import offspring
+from .._simulators.copying import available, offspring
 from .._simulators.model import Floats, States, System
 from .._simulators.records import checked_records
 from . import losses
@@ -106,8 +106,11 @@ class Sampler:
 
 
 def copies(states: States, n: int) -> States:
-    """Return ``n`` copies that are spread evenly over ``states``, and keep their order."""
-    return offspring(states, ancestors(n, len(states)))
+    """Return ``n`` copies that are spread evenly over ``states``, and keep their order.
+
+    States that cannot be copied are handed on themselves, and may then be fewer.
+    """
+    return offspring(states, available(states, ancestors(n, len(states))))
 
 
 def has_hidden_variables(state: object, components: int) -> bool:

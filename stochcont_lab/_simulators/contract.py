@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._support.limits import numbers_in, pair, positive, real, require_memory, whole
-from .model import Floats, Model, ModelError, System
+from .managed import managed
+from .model import Floats, Model, ModelError, States, System
 from .records import require_record_names
 
 MAX_COMPONENTS = 20
@@ -118,14 +119,14 @@ def checked_start(model: System, name: str, value: Any) -> tuple[float, Any]:
     if not model._has("create"):
         raise TypeError(f"{name} must be a pair (p, x), not {value!r}: only a model with initial= can do without x")
     _require_in_range(model, name, p)
-    return p, _unknown_x(model._simulator(), p) if x == () else x
+    return p, first_state(model._simulator(), p, np.random.default_rng(0))[1] if x == () else x
 
 
-def _unknown_x(model: Model, p: float) -> tuple[None, ...] | None:
-    """Make one state, to see how many numbers the model observes."""
-    step = "initial"
+def first_state(model: Model, p: float, rng: np.random.Generator) -> tuple[States, tuple[None, ...] | None]:
+    """Make one state. Return it, and an x that has None for each number that the model observes."""
+    step, model = "initial", managed(model)
     try:
-        states = model.create(np.rint([p]) if model.integer_p else np.array([p]), np.random.default_rng(0))
+        states = model.create(np.rint([p]) if model.integer_p else np.array([p]), rng)
         step = "restrict"
         shape = np.array(model.restrict(states), dtype=float).shape
     except ModelError:
@@ -139,7 +140,7 @@ def _unknown_x(model: Model, p: float) -> tuple[None, ...] | None:
     if len(shape) > 2:
         raise ModelError(f"restrict must give a number or a vector for each state, not the shape {shape[1:]}")
     _require_components(model, "what restrict returns", math.prod(shape))
-    return (None,) * shape[1] if shape[1:] else None
+    return states, (None,) * shape[1] if shape[1:] else None
 
 
 def _require_components(model: System, what: str, count: int) -> None:

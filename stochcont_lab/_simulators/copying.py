@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from .model import ModelError, States
+from .owning import are_owned, as_block, can_copy
 
 _DEEPEST = 200_000  # calls: a grid of agents that know their neighbours takes about ten for each
-_STACK_BYTES = 2**29  # reserved, not used; enough for that depth where Python recurses in C
+_STACK_BYTES = 255 * 2**20  # reserved, not used, for where Python recurses in C; Windows refuses 256 MiB
 _ONE_AT_A_TIME = threading.Lock()  # both limits belong to the whole process
 
 
@@ -38,14 +39,28 @@ def offspring(states: States, parents: Any) -> States:
 
     States that cannot be copied are handed on themselves, as long as none is needed twice.
     """
-    if states.dtype != object:
-        return states[parents]
+    chosen = states[parents]
+    if states.dtype != object or (not can_copy(states) and _are_distinct(chosen)):
+        return chosen
     try:
-        return np.fromiter(map(deep_copy, states[parents]), dtype=object)
+        return as_block(map(deep_copy, chosen))
     except Exception as error:
-        if len(set(parents)) == len(parents):
-            return states[parents]
+        if are_owned(states):
+            raise
+        if _are_distinct(chosen):
+            return chosen
         raise ModelError(
             f"a replica had to be replaced by a copy of another, and its state cannot be copied ({error!r}); "
-            "give the state a __deepcopy__, or keep what cannot be copied outside it"
+            "give the model copy=, or keep what cannot be copied outside the state"
         ) from error
+
+
+def available(states: States, parents: Any) -> Any:
+    """Return ``parents``; but if the states cannot be copied, only the first that stands for each simulator."""
+    if can_copy(states):
+        return parents
+    return parents[np.sort(np.unique([id(state) for state in states[parents]], return_index=True)[1])]
+
+
+def _are_distinct(states: States) -> bool:
+    return len(set(map(id, states))) == len(states)

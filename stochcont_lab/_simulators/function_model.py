@@ -5,12 +5,13 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from .copying import deep_copy
+from .managed import require_hooks
 from .model import Floats, Model, ModelError, States
 from .records import real_numbers, require_record_names
 from .snapshot import Snapshot, default_snapshot
@@ -51,6 +52,14 @@ class FunctionModel(Model):
     record
         Functions of a state, by name, that each return one number. They are averaged at each point, and not steered.
         With ``vectorized=True`` each takes a batch of states, and returns a number for each.
+    copy
+        ``copy(state)`` returns an independent simulator in the same state. False says that there is no way to. By
+        default a run tests whether a deep copy will do.
+    close
+        ``close(state)`` is called once for every state that a run has made or copied, when it is done with it.
+    dump, restore
+        ``dump(state)`` returns bytes, and ``restore(data)`` a new simulator in that state. They serve files and other
+        processes, and for copies too.
 
     Examples
     --------
@@ -78,6 +87,10 @@ class FunctionModel(Model):
         integer_p: bool = False,
         period: float | Sequence[float | None] | None = None,
         record: Mapping[str, Callable[[Any], Any]] | None = None,
+        copy: Callable[[Any], Any] | Literal[False] | None = None,
+        close: Callable[[Any], Any] | None = None,
+        dump: Callable[[Any], bytes] | None = None,
+        restore: Callable[[bytes], Any] | None = None,
     ) -> None:
         if lift is None and (initial is None or relift is not None):
             need = "relift needs a lift too" if relift else "give initial=, or a lift"
@@ -88,10 +101,16 @@ class FunctionModel(Model):
         if not isinstance(record := {} if record is None else record, Mapping):
             raise TypeError(f'record must be a dictionary of functions, such as {{"rate": rate}}, not {record!r}')
         require_record_names(tuple(record))
-        for name, function in (given | {f"record[{name!r}]": f for name, f in record.items()}).items():
+        if (dump is None) != (restore is None):
+            raise TypeError("dump and restore go together: give both, or neither")
+        hooks = {"copy": copy, "close": close, "dump": dump, "restore": restore}
+        hooks = {name: f for name, f in hooks.items() if f is not None and (name, f) != ("copy", False)}
+        for name, function in (given | hooks | {f"record[{name!r}]": f for name, f in record.items()}).items():
             if not callable(function):
                 raise TypeError(f"{name} must be a function, not {function!r}")
         self._functions, self._records = given, dict(record)
+        vars(self).update(hooks | ({"copy": False} if copy is False else {}))
+        require_hooks(self, hooks)
         self.vectorized = bool(vectorized)
         self.limits, self.period = limits, period
         self.integer_tau, self.integer_p = bool(integer_tau), bool(integer_p)
@@ -137,7 +156,10 @@ class FunctionModel(Model):
         return _objects("lift", (lift(_one(xi), pi, rng) for xi, pi in zip(x, self._own(p).tolist(), strict=True)))
 
     def relift(self, history: Sequence[States], x: Floats, p: Floats, rng: np.random.Generator) -> States:
-        relift, own = self._functions["relift"], [_copied(past) for past in history]
+        return self._relift_copies([_copied(past) for past in history], x, p, rng)
+
+    def _relift_copies(self, own: Sequence[States], x: Floats, p: Floats, rng: np.random.Generator) -> States:
+        relift = self._functions["relift"]
         if self.vectorized:
             return _block("relift", relift(own, x.copy(), self._own(p), rng))
         made = (relift([past[i] for past in own], _one(x[i]), pi, rng) for i, pi in enumerate(self._own(p).tolist()))

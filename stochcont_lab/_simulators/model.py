@@ -20,6 +20,10 @@ class ModelError(RuntimeError):
     """The model raised an exception, or returned something that the engine cannot use."""
 
 
+class ExecutorError(ModelError):
+    """The executor failed, and not the model, so nothing can go on until it is replaced."""
+
+
 class System:
     """What a run must know of the thing that it follows: labels, limits and sizes. `Model` describes each attribute.
 
@@ -131,7 +135,15 @@ class Model(System, ABC):
         Whether a state holds its own p, as a particle number holds a density, so that only a lifting can change it.
     record_names
         The names of the quantities that `read_records` gives. They are averaged at each point, and not steered.
+    copy, close, dump, restore
+        For states that are not plain data, methods that each take one state, as in `FunctionModel`. ``copy = False``
+        says that there is no way to copy one.
     """
+
+    copy: Any = None
+    close: Any = None
+    dump: Any = None
+    restore: Any = None
 
     def create(self, p: Floats, rng: np.random.Generator) -> States:
         """Make any microstates from which the simulator settles. A model needs this or `lift`."""
@@ -180,6 +192,10 @@ class Model(System, ABC):
 
     def _simulator(self) -> Model:
         return self
+
+    def _relift_copies(self, history: Sequence[States], x: Floats, p: Floats, rng: np.random.Generator) -> States:
+        """Do as `relift`, with a ``history`` that is a copy already."""
+        return self.relift(history, x, p, rng)
 
     def _interval(self, states: States, p: Floats, tau: float, rng: np.random.Generator) -> tuple[States, Any]:
         """Evolve and restrict. Feedback calls this so often that `FunctionModel` has a leaner way."""

@@ -15,9 +15,11 @@ import numpy as np
 
 from .._engine.driver import Driver, History, Record
 from .._simulators.model import States
-from .._support.limits import footprint, plain
+from .._simulators.owning import stored_bytes
+from .._support.limits import plain
 from . import states, tables
 from .description import Schedules, describe_coordinates, describe_model
+from .patches import changes
 from .ragged import Arrays, under
 
 _REWIND_BYTES = 16 * 2**20  # of earlier points' microstates, which only a rewind would use
@@ -63,22 +65,36 @@ class Held:
     next_block: int = 0
 
 
-def contents(document: Document, held: Mapping[str, Held], checkpoint: bool) -> tuple[Arrays, dict[str, Held]]:
-    """Return the arrays that bring a file from what it has ``held`` of each run to ``document``, and its new state."""
+@dataclass(frozen=True)
+class Written:
+    """What a file holds: of each run by its group, and as the JSON of a diagram."""
+
+    runs: Mapping[str, Held] = field(default_factory=dict)
+    diagram: Any = None
+
+
+def contents(document: Document, written: Written, checkpoint: bool) -> tuple[Arrays, Written]:
+    """Return the arrays that bring a file from what is ``written`` in it to ``document``, and its new state."""
     arrays: Arrays = {}
-    after = {group: held.get(group, Held()) for group in document.runs}
+    after = {group: written.runs.get(group, Held()) for group in document.runs}
     for group, (driver, record) in document.runs.items():
         if not group or after[group].record is not record:
             own, after[group] = _run(driver, record, after[group], checkpoint)
             arrays |= under(group, own) if group else own
-    if document.diagram is not None:
-        models = [id(driver.model) for driver, _ in document.runs.values()]
-        runs = {
-            group: {"identity": driver.identity, "model": models.index(id(driver.model))}
-            for group, (driver, _) in document.runs.items()
-        }
-        arrays["diagram"] = _text({**document.diagram, "version": _version(), "checkpoint": checkpoint, "runs": runs})
-    return arrays, after
+    if document.diagram is None:
+        return arrays, Written(after)
+    models = [id(driver.model) for driver, _ in document.runs.values()]
+    runs = {
+        group: {"identity": driver.identity, "model": models.index(id(driver.model))}
+        for group, (driver, _) in document.runs.items()
+    }
+    whole = _text({**document.diagram, "version": _version(), "checkpoint": checkpoint, "runs": runs})
+    diagram = json.loads(whole.tobytes())
+    if written.diagram is None:
+        arrays["diagram"] = whole
+    else:
+        arrays["diagram_changes"] = _text(changes(written.diagram, diagram))
+    return arrays, Written(after, diagram)
 
 
 def _text(description: Mapping[str, Any]) -> Any:
@@ -91,7 +107,9 @@ def _run(driver: Driver, record: Record, held: Held, checkpoint: bool) -> tuple[
     same = itertools.takewhile(lambda pair: pair[0] is pair[1], zip(before, record.nodes, strict=False))
     first = sum(1 for _ in same)
     nodes, blocks = record.nodes[first:], _Blocks(held)
-    given, histories = blocks.add(driver.given), _histories(driver, record, blocks)
+    # A given state that is a handle is still a bare number, which would mean nothing in another process.
+    bare = bool(driver.given) and not driver.coordinates.copyable
+    given, histories = None if bare else blocks.add(driver.given), {} if bare else _histories(driver, record, blocks)
     run = {
         "version": _version(),
         "checkpoint": checkpoint,
@@ -105,6 +123,7 @@ def _run(driver: Driver, record: Record, held: Held, checkpoint: bool) -> tuple[
         "first_block": held.next_block,
         "states": blocks.kinds,
         "given": given,
+        "found_state": driver.found_state,
         "histories": histories,
     }
     after = Held(record, blocks.used, held.next_block + len(blocks.kinds))
@@ -160,7 +179,7 @@ class _Blocks:
 
     def added_by(self, history: History) -> int:
         """Estimate the bytes of those of its blocks that are not yet in use."""
-        return sum(footprint(block) for block in history if id(block) not in self.used)
+        return sum(stored_bytes(block) for block in history if id(block) not in self.used)
 
     def add(self, history: History | None) -> list[int] | None:
         """Return the numbers of a history's blocks, or None if it cannot be stored."""

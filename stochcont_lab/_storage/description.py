@@ -82,7 +82,7 @@ def saved_coordinates(described: Mapping[str, Any], d: int, log_p: bool) -> Coor
         if not 0 < k < d or shapes != [(k,), (k, 2 + d - k), (k,), (d - k,)]:
             raise ValueError(f"the conservation laws do not suit {d} components")
     around = around and tuple(np.array(around, dtype=float).reshape(d).tolist())
-    return Coordinates(log_p, laws, around, bool(described.get("twins")))
+    return Coordinates(log_p, laws, around, bool(described.get("twins")), bool(described.get("copyable", True)))
 
 
 def saved_cost(described: Mapping[str, Any] | None) -> Cost:

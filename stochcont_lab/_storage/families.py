@@ -25,6 +25,7 @@ def describe(model: ModelFamily) -> dict[str, Any]:
         "coordinates": asdict(model.coordinates),
         "p_bounds": model.user_bounds,
         "shape": model.shape,
+        "script": model.script,
     }
 
 
@@ -43,7 +44,16 @@ def rebuilt(described: Mapping[str, Any], first: Any, coordinates: Coordinates) 
         raise ValueError(f"a curve cannot have p_bounds={low, high}")
     source = _source(described["source"], len(coordinates.inner_x((0,) * max(shape, default=1))))
     family = first.family(str(described["varies"])) if described["varies"] and hasattr(first, "family") else None
-    return ModelFamily(family, first, str(described["parameter"]), source, coordinates, (low, high), shape)
+    return ModelFamily(
+        family,
+        first,
+        str(described["parameter"]),
+        source,
+        coordinates,
+        (low, high),
+        shape,
+        str(described.get("script", "")),
+    )
 
 
 def _source(saved: Mapping[str, Any], d: int) -> Source:

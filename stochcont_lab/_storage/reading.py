@@ -24,7 +24,7 @@ from .._simulators.missing import MissingModel, MissingSchedule
 from .._simulators.model import States, System
 from .._support.files import PathLike, located
 from .._support.limits import on_any_machine, whole
-from . import states, tables
+from . import patches, states, tables
 from .container import Source, blaming, opened
 from .description import Schedules, saved_coordinates, saved_cost, saved_model, state_layout, supplied
 from .ragged import within
@@ -44,9 +44,10 @@ class SavedFile:
 def read(path: PathLike) -> SavedFile:
     """Return the run or the diagram in a file, with stand-ins for its code."""
     runs: dict[str, SavedRun] = {}
+    diagram = None
     with opened(path := located(path)) as parts, blaming(path):
         for part in parts:
-            identity, (diagram, changed) = _identity(part.attribute("identity")), descriptions(part)
+            identity, (diagram, changed) = _identity(part.attribute("identity")), descriptions(part, diagram)
             for group, run in changed.items():
                 with part.inside(group):
                     (runs.get(group) or runs.setdefault(group, SavedRun(path, run))).add(part, run)
@@ -62,11 +63,19 @@ def _identity(text: Any) -> str:
     return text
 
 
-def descriptions(part: Source) -> tuple[dict[str, Any] | None, dict[str, dict[str, Any]]]:
-    """Return the JSON that tells of the diagram, if there is one, and of each run that ``part`` holds, by its group."""
-    if not part.has("diagram"):
+def descriptions(
+    part: Source, before: dict[str, Any] | None
+) -> tuple[dict[str, Any] | None, dict[str, dict[str, Any]]]:
+    """Return the JSON that tells of the diagram, if there is one, and of each run that ``part`` holds, by its group.
+
+    ``before`` is the diagram's as the earlier parts have left it.
+    """
+    if part.has("diagram_changes"):
+        diagram = patches.changed(before, json.loads(part.array("diagram_changes").tobytes()))
+    elif part.has("diagram"):
+        diagram = json.loads(part.array("diagram").tobytes())
+    else:
         return None, {"": json.loads(part.array("run").tobytes())}
-    diagram = json.loads(part.array("diagram").tobytes())
     groups = [group for group in diagram["runs"] if part.has(f"{group}/run")]
     return diagram, {group: json.loads(part.array(f"{group}/run").tobytes()) for group in groups}
 
@@ -152,9 +161,9 @@ class SavedRun:
         lacks = driver.method.states_used(record.settings) and len(record.nodes) not in record.histories
         if lacks and not (stopped or isinstance(model._simulator(), MissingModel)):
             warnings.warn(
-                "The microstates of this run were not saved, because they are not made of arrays and numbers. It "
-                "lifts afresh at its next point, so it goes on with other random numbers than the saved run "
-                "would have.",
+                "The microstates of this run were not saved, because they are not plain data and the model has no "
+                "dump=. It makes new ones at its next point, so it goes on with other random numbers than the saved "
+                "run would have.",
                 stacklevel=3,
             )
         return driver
@@ -182,6 +191,7 @@ def _described(run: Mapping[str, Any], model: System, schedules: Schedules) -> D
     driver = Driver(model, initial, (), Dispatcher(model._simulator(), None, None))
     knobs = Knobs(**{name: knob(model, name, value) for name, value in run["knobs"].items()}) if run["knobs"] else None
     driver.cost, spent = saved_cost(run.get("cost")), whole("spent", run.get("spent", 0), 0)
+    driver.found_state = bool(run.get("found_state"))
     driver.record = Record(
         opening, settings, journal, (), {}, failure or None, bool(run["interrupted"]), emitted, knobs, spent=spent
     )

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._simulators.model import States
+from .._simulators.owning import Hooks, Owned, are_owned
 from .container import is_plain
 from .ragged import Arrays, Read, cut, pack, under, unpack, within
 
@@ -29,6 +30,10 @@ def encode(states: States) -> tuple[Any, Arrays] | None:
     if states.dtype != object:
         plain = type(states) is np.ndarray and states.size and is_plain(states.dtype, _NUMERIC)
         return ("block", {"values": states}) if plain else None
+    if are_owned(states):
+        # Only what has been dumped already: another thread may be running the simulators.
+        dumps = [owned.data for owned in states]
+        return None if None in dumps else ("dumped", pack([np.frombuffer(data, np.uint8) for data in dumps]))
     if states.ndim != 1:
         return None
     try:
@@ -105,6 +110,8 @@ def _decoded(how: Any, read: Read) -> list[Any]:
         return [None] * len(values)
     if how in ("numbers", "numpy scalars"):
         return values.tolist() if how == "numbers" else list(values)
+    if how == "dumped":
+        return [Owned(Hooks(copyable=True), (), data.tobytes()) for data in unpack(values, read("shapes"))]
     if how not in ("ragged", "text", "arrays"):
         raise ValueError(f"microstates are stored in an unknown way, {how!r}")
     shapes = read("shapes")

@@ -13,7 +13,7 @@ from typing import Any
 
 from .._support.files import PathLike, append, located, remove_drafts, require_writable, write_whole
 from .container import addition, image, opened
-from .contents import Document, Held, contents, progress
+from .contents import Document, Written, contents, progress
 from .reading import descriptions
 
 
@@ -21,7 +21,7 @@ def save(document: Document, path: PathLike) -> None:
     """Write a file that is no checkpoint."""
     target = located(path)
     with _uninterrupted():
-        write_whole(target, image(document.identity, contents(document, {}, checkpoint=False)[0]))
+        write_whole(target, image(document.identity, contents(document, Written(), checkpoint=False)[0]))
 
 
 class Checkpoint:
@@ -33,7 +33,7 @@ class Checkpoint:
 
     def __init__(self, path: PathLike, now: Callable[[], Document]) -> None:
         self.path, self._now = located(path), now
-        self._held: Mapping[str, Held] = {}
+        self._held = Written()
         self._whole_bytes = 0
         self._stamp: tuple[int, ...] | None = None  # of the file as this run left it
         self._lock = threading.Lock()
@@ -63,7 +63,7 @@ class Checkpoint:
             arrays, held = contents(document, self._held, checkpoint=True)
             append(self.path, stamp[0], addition(document.identity, arrays))
         else:
-            arrays, held = contents(document, {}, checkpoint=True)
+            arrays, held = contents(document, Written(), checkpoint=True)
             content = image(document.identity, arrays)
             write_whole(self.path, content, lambda: self._require_past(document))
             self._whole_bytes = len(content)
@@ -79,7 +79,7 @@ class Checkpoint:
         diagram, kind = None, _kind(document)
         with contextlib.suppress(ValueError, OSError, RuntimeError, LookupError, TypeError), opened(self.path) as parts:
             for part in parts:
-                diagram, runs = descriptions(part)
+                diagram, runs = descriptions(part, diagram)
                 saved = saved | runs if part.attribute("identity") == document.identity else {}
         if not saved:
             raise FileExistsError(
@@ -88,7 +88,8 @@ class Checkpoint:
             )
         behind = bool(diagram and document.diagram and diagram["revision"] > document.diagram["revision"])
         for group, (driver, record) in document.runs.items():
-            if group in saved:
+            # A run with no points may have made way for another try in its place.
+            if group in saved and (saved[group]["points"] or not diagram):
                 same = not diagram or diagram["runs"].get(group, {}).get("identity") == driver.identity
                 behind |= not (same and _is_past(saved[group], json.loads(json.dumps(progress(driver, record)))))
         if behind:

@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 import h5py
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from toys import plain, quick, stepped
 
 from stochcont_lab._methods.node import Memory
-from stochcont_lab._storage import states, tables
+from stochcont_lab._storage import patches, states, tables
 from stochcont_lab._storage.container import Source, image
 
 
@@ -74,3 +76,15 @@ def test_fields_may_differ_in_shape_from_point_to_point():
         read = tables.decode(source, range(first, last), 0, (), Learnt)
         assert plain(read) == plain(nodes[first:last])
         assert all(type(node.memory.gains) is tuple for node in read)
+
+
+JSON = st.recursive(
+    st.none() | st.integers(0, 3),
+    lambda inner: st.lists(inner, max_size=4) | st.dictionaries(st.sampled_from("abc"), inner),
+)
+
+
+@settings(max_examples=100, derandomize=True, deadline=None)
+@given(JSON, JSON)
+def test_the_changes_of_a_description_lead_from_the_old_to_the_new(old, new):
+    assert patches.changed(old, patches.changes(old, new)) == new

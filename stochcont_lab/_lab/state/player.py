@@ -13,6 +13,7 @@ from ..._results.events import Event, Point, Progress, Steps
 from ..._runs.continuation import Continuation
 from ..._simulators.contract import flat, knob, paired, require_whole_p, x_limits
 from ..._simulators.copying import offspring
+from ..._simulators.managed import managed
 from ..._simulators.model import Floats, States
 from ..._simulators.snapshot import Snapshot
 from ..._support.limits import real
@@ -36,7 +37,7 @@ class Player:
     """
 
     def __init__(self, run: Continuation, point: Point | None = None) -> None:
-        self.run, self._model = run, run.model
+        self.run, self._model = run, managed(run.model, run._driver.coordinates.copyable)
         self._first = flat(run.settings.start if point is None else (point.p, point.x), run.settings.components)
         self._given = run._driver.given if point is None else None
         self.p = float(np.rint(self._first[0]) if self._model.integer_p else self._first[0])
@@ -85,7 +86,7 @@ class Player:
 
     def _play(self) -> Iterator[Event]:
         model, shape = self._model, np.shape(self.run.settings.start[1])
-        ensembles = Ensembles(self.run._driver.dispatcher, key_of(None), shape)
+        ensembles = Ensembles(self.run._driver.dispatcher.for_model(model), key_of(None), shape)
         while True:
             began, p, interval = time.monotonic(), self.p, self.interval
             states, samples, mine = self._states, self.samples, self._steps

@@ -16,7 +16,7 @@ from .track import Track
 
 Goal = Literal["end", "point", "fit", "all", "watch"]
 
-GOOD_ENDS = ("bound", "closed loop", "max points", "joined", "ended", "hopf")
+GOOD_ENDS = ("bound", "closed loop", "max points", "joined", "ended", "hopf", "infinite period")
 FRAME_TIME = 0.2  # seconds between redraws, at the least
 DRAWING_SHARE = 0.03  # of one core; a slow redraw makes the frames rarer, not the run slower
 

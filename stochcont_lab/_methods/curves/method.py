@@ -87,7 +87,7 @@ class Following(Method):
                     return found
                 ends[leg] = _worded(found, work.trail, family_of(work.model))
         except ModelError as error:
-            raise ModelError(f"{error}, on the way from {where(work.model, work.origin)}") from error
+            raise type(error)(f"{error}, on the way from {where(work.model, work.origin)}") from error
         finally:
             work.nodes = nodes  # a leg's view of them is no amendment
         both = range(1 + learnt(nodes[-1]).both_ways)

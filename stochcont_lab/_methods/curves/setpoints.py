@@ -23,7 +23,8 @@ from ..._estimation.surface import Surface, fit_surface
 from ..._estimation.timeseries import stands_still
 from ..._results.events import Progress, Steps
 from ..._sampling.feedback import Feedback
-from ..._sampling.sampler import copies
+from ..._sampling.sampler import ancestors
+from ..._simulators.copying import offspring
 from ..._simulators.model import Floats
 from ..outcomes import Aim, Miss
 from ..steered.memory import SteeredMemory
@@ -118,7 +119,9 @@ class Setpoints(Bifurcation):
         offsets = np.column_stack([memory.shape[0] * u**2 + memory.shape[1] * u**3, np.outer(u, memory.modes)])
         self._targets = (centre[1:] + offsets) * scale[1:]
         self._members = [member_work(work, np.append(q, centre[1:]) * scale) for q in self._q]
-        now = yield from self._members[0].go_on("copying the last states", self._since[0], copies(self.states, n), [0])
+        now = yield from self._members[0].go_on(
+            "copying the last states", self._since[0], offspring(self.states, ancestors(n, len(self.states))), [0]
+        )
         self.states, self._record = now.states, np.column_stack([np.full(n, self._since[0]), now.x[0]])[np.newaxis]
         self._since, self._burn = centre[1:] * scale[1:], 1 + _GLIDE + _SETTLING
         return (yield from self._run(self._burn - 1 + _LEAST_INTERVALS, self._record[0]))

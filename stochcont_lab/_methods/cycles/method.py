@@ -62,7 +62,11 @@ class _Oscillations(Method):
     def next_point(self, work: Work, advance: Callable[[Method, Work], Advance]) -> Advance:
         work.remember(period=work.memory.period or SAMPLES * work.knobs.tau)
         found = yield from self.next_cycle(work, advance)
-        if isinstance(found, StopReason) and found != "hopf" and _period_diverges(work.trail):
+        if not isinstance(found, StopReason) or found == "hopf":
+            return found
+        # Replicas that blow up beyond a cycle's end are to be expected. If they do on its last point, the model fails.
+        yield from watching.go_round_once(work)
+        if _period_diverges(work.trail):
             return StopReason(
                 "infinite period",
                 f"Just past {work.trail.where}, the period grows without bound. The cycle ends there on a steady "

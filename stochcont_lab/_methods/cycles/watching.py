@@ -15,7 +15,7 @@ from ..._estimation.spectrum import Spectrum
 from ..._estimation.timeseries import is_drifting, mean_with_error
 from ..._results.events import Cycle, Steps
 from ..._sampling.sampler import Outcome, copies
-from ..._simulators.contract import flat
+from ..._simulators.contract import flat, knob
 from ..._simulators.model import Floats
 from ..corrector import Problem, SampleSize
 from ..fits import published
@@ -109,6 +109,15 @@ class Envelope(Problem):
         unknown = Spectrum(nan := np.full(1, np.nan), nan, nan, np.zeros((1, len(scale))), period)
         status, se = "ok" if size.suffices else "unconverged", np.append(0, high_se)
         return Estimate(work.clip(y), se, status, unknown, axes[0], math.inf, self._outcome, fit, cycle)
+
+
+def go_round_once(work: Work) -> Steps[None]:
+    """Simulate for one period at the last point, or at the Hopf point. A blow-up there raises its error."""
+    p, activity, times = work.origin[0], "checking the last cycle", [knob(work.model, "tau", work.memory.period)]
+    if work.model._has("lift"):
+        yield from work.lift(activity, np.tile(work.origin, (2, 1)), times)
+    else:
+        yield from work.go_on(activity, p, (yield from _first_states(work, p)).states, times)
 
 
 def _ends(lap: Floats, scale: Floats, vector: bool) -> Any:

@@ -36,6 +36,8 @@ class SteeredMemory(Memory):
         What plain simulation showed of a label that the multipliers leave open: −1 stable, +1 unstable, 0 nothing.
     extinctions
         How often replicas have fallen into a state that never changes.
+    made
+        How many replicas were asked for when the present ones were made.
     past
         The last intervals of the replicas, with which the next point's fit begins.
     visits
@@ -54,6 +56,7 @@ class SteeredMemory(Memory):
     shift: tuple[float, ...] = ()
     released: int = 0
     extinctions: int = 0
+    made: int = 0
     past: Floats | None = None
     visits: tuple[tuple[float, ...], ...] = ()
     spans: tuple[tuple[float, float], ...] = ()

@@ -13,7 +13,7 @@ from ..._estimation.control import DITHER_MEMORY
 from ..._results.events import Steps
 from ..._sampling.feedback import Feedback
 from ..._sampling.sampler import BlowUp, Outcome, ancestors
-from ..._simulators.copying import offspring
+from ..._simulators.copying import available, offspring
 from ..._simulators.model import Floats, ModelError, States
 from ..node import Node
 from ..work import Work
@@ -51,7 +51,7 @@ class Replicas:
     @classmethod
     def resume(cls, work: Work, states: States, target: Floats, past: Floats | None = None) -> Steps[Replicas]:
         """Go on from copies of ``states``, which were held at ``target`` and may have shown the series ``past``."""
-        parents = ancestors(work.replicas, len(states))
+        parents = available(states, ancestors(work.replicas, len(states)))
         now = yield from work.go_on("copying the last states", target[0], offspring(states, parents), [0])
         replicas = cls(work, now.states, np.insert(now.x, 0, target[0], axis=2), target)
         # States that cannot be copied may have been elsewhere since.
@@ -100,8 +100,9 @@ class Replicas:
 
     def follow_knobs(self) -> bool:
         """Take up a new τ or M, which voids the history, and return whether there was one."""
-        if resized := self._work.replicas != len(self):
-            self.select(ancestors(self._work.replicas, len(self)))
+        parents = available(self.states, ancestors(self._work.replicas, len(self)))
+        if resized := len(parents) != len(self):
+            self.select(parents)
         if changed := resized or self._work.knobs.tau != self._tau:
             self.forget()
         return changed

@@ -13,7 +13,8 @@ from ..._estimation.local_model import LocalModel, identify
 from ..._estimation.timeseries import has_moved
 from ..._results.events import Steps
 from ..._simulators.contract import knob
-from ..._simulators.model import Floats
+from ..._simulators.model import Floats, States
+from ..._simulators.owning import can_copy
 from ..corrector import correct
 from ..outcomes import Aim, Miss
 from ..relaxing import settle
@@ -36,6 +37,7 @@ _MOST_STEPS = 200  # on the way to a given x
 def start(work: Work) -> Steps[None]:
     """Settle, find the time scale and the scale of x, and steer to the x of the start if it has one."""
     wanted, given, widest = work.origin, work.history, _WIDEST_SEARCH
+    work.remember(made=work.replicas)
     while True:
         tau = yield from settle(work, work.replicas)
         if work.settings.log_p and work.settings.scale is None:
@@ -129,27 +131,43 @@ def _walk(work: Work, wanted: Floats) -> Steps[None]:
 def at_last_point(work: Work) -> Steps[Replicas]:
     """Return replicas at the last point: copies of its states, or else new ones that are led there.
 
-    New ones are needed if the states are gone; or if they could not be copied, and have since escaped.
+    Simulators that cannot be copied may have escaped since, and are then led there from the start. New ones are
+    needed if that fails, if more are wanted, or if the states are gone.
     """
-    if work.history:
+    if work.history and not (work.nodes and _too_few(work)):
         replicas = yield from Replicas.resume(work, work.history[0], work.origin, work.memory.past)
         if not work.nodes or replicas.are_held(replicas.history).all():
             return replicas
-    yield from _retrace(work)
+        if not can_copy(replicas.states) and (yield from _retrace(work, (replicas.states,))):
+            return (yield from Replicas.resume(work, work.history[0], work.origin))
+    yield from _retrace(work, ())
     return (yield from Replicas.resume(work, work.history[0], work.origin))
 
 
-def _retrace(work: Work) -> Steps[None]:
-    """Make new replicas, and lead them along the accepted points with the feedback that held each."""
+def _too_few(work: Work) -> bool:
+    """Whether M has been raised beyond the simulators that there are, and they cannot be copied."""
+    states = work.history[0]
+    if can_copy(states):
+        return False
+    work.remember(made=min(work.memory.made, work.replicas))
+    return work.replicas > max(work.memory.made, len(states))
+
+
+def _retrace(work: Work, history: tuple[States, ...]) -> Steps[bool]:
+    """Lead replicas along the accepted points with the feedback that held each, and return whether they arrived.
+
+    They begin from the states in ``history``, or are new if it is empty.
+    """
     nodes, settings, kept = work.nodes, work.settings, (work.origin, work.knobs, work.scale, work.memory)
     work.nodes, work.origin, work.memory = (), nodes[0].y, SteeredMemory()
-    work.history, work.knobs = work.history[:0], replace(work.knobs, tau=nodes[0].point.tau)
+    work.history, work.knobs, arrived = history, replace(work.knobs, tau=nodes[0].point.tau), True
     yield from start(work)
     replicas = yield from Replicas.resume(work, work.history[0], work.origin)
     for node in nodes:
         work.scale = node.scale
-        if not (yield from replicas.lead("leading new replicas back along the branch", node)):
+        if not (arrived := (yield from replicas.lead("leading replicas back along the branch", node))):
             break
     work.nodes, work.settings, work.history = nodes, settings, (replicas.states,)
     work.origin, work.knobs, work.scale, work.memory = kept
-    work.memory = replace(work.memory, past=None)
+    work.remember(past=None, made=work.memory.made if history else work.replicas)
+    return arrived

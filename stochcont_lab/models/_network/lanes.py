@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
 
 from ..._simulators.model import Floats
 from .._jit import intrinsic, kernel
@@ -81,6 +80,12 @@ def _events(context: Any, program: Any, lanes: Any, groups: Any, k: Any, steps: 
         _loop(vectors, plan, builder.gep(data, [offset]), budget)
 
     return types.void(program, lanes, groups, types.int64, types.int64), build
+
+
+def _declared(module: Any, kind: Any, name: str) -> Any:
+    from numba.core import cgutils  # not a stable interface, so it may fail only where `Simulator` can fall back
+
+    return cgutils.get_or_insert_function(module, kind, name)
 
 
 def _loop(v: _Vectors, program: Program, table: Any, steps: Any) -> None:
@@ -150,9 +155,7 @@ class _Vectors:
         values = [self.real(x) for x in arguments]
         kind = values[0].type
         name = f"llvm.{name}.v{self.lanes}{kind.element.intrinsic_name}"
-        function = cgutils.get_or_insert_function(
-            self.builder.module, ir.FunctionType(kind, [kind] * len(values)), name
-        )
+        function = _declared(self.builder.module, ir.FunctionType(kind, [kind] * len(values)), name)
         return self.builder.call(function, values)
 
     def operate(self, name: str, x: Any, y: Any = None, z: Any = None) -> Any:
@@ -177,7 +180,7 @@ class _Vectors:
             case "exp" | "log":
                 return getattr(self, name)(x)
         kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()])
-        function = cgutils.get_or_insert_function(b.module, kind, "tgamma" if name == "gamma" else name)
+        function = _declared(b.module, kind, "tgamma" if name == "gamma" else name)
         for lane in map(ir.IntType(32), range(self.lanes)):
             x = b.insert_element(x, b.call(function, [b.extract_element(x, lane)]), lane)
         return x

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -23,13 +25,28 @@ class Simulator:
         self.advance = (Lanes if len(program.rates) + len(program.instructions) <= _MOST_FOR_LANES else Sparse)(program)
         self._rows = slice(HEAD, HEAD + program.counts)
 
+    def _advanced(self, table: Floats, steps: int) -> Floats:
+        """The kernel for small networks is built on internals of numba, which a new release may change."""
+        try:
+            return (advance := self.advance)(table, steps)
+        except Exception as error:
+            if isinstance(advance, Sparse) or isinstance(error, MemoryError):
+                raise
+            warnings.warn(
+                f"The fast kernel for small networks does not compile with this numba ({repr(error)[:200]}). The "
+                "general kernel takes its place: it is as exact, but slower, and draws other random numbers.",
+                stacklevel=2,
+            )
+        self.advance = Sparse(self.propensities.program)
+        return self.advance(table, steps)
+
     def run(
         self, counts: Floats, constants: Floats, time: float, rng: np.random.Generator
     ) -> tuple[Floats, NDArray[np.bool_]]:
         """Return the counts after ``time``, and which replicas have met a rate that is not finite and stopped there."""
         table = _table(counts, constants, time, rng)
         for _ in range(_MOST_CALLS):
-            table = self.advance(table, _STEPS_A_CALL)
+            table = self._advanced(table, _STEPS_A_CALL)
             if not table[0].max() > 0:
                 return table[self._rows].T, np.isnan(table[0])
         raise OverflowError(
@@ -40,7 +57,7 @@ class Simulator:
     def trial(self, counts: Floats, constants: Floats) -> Floats:
         """Return the counts after a fixed number of events, which are the same at every call."""
         table = _table(counts, constants, np.finfo(float).max, np.random.default_rng(0))
-        return self.advance(table, _TRIAL_STEPS)[self._rows].T
+        return self._advanced(table, _TRIAL_STEPS)[self._rows].T
 
     def rehearse(self, counts: Floats, constants: Floats) -> None:
         """Have the kernel compiled that a whole block of replicas will use, given the rows of one."""
