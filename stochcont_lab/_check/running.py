@@ -33,7 +33,8 @@ def check_running(model: Timed, at: tuple[float, Any], cost: CallCost, seed: int
     """Try the model as the steered method would use it, and add to ``checked``. The cheap checks come first."""
     (p, x), tau = at, checked.tried
     checked.add(*copies_finding(model, at, tau, seed))
-    simulator, n = managed(model), _REPLICAS if cost.of(_REPLICAS * _INTERVALS, tau) < model.left else 2
+    dear = model.close is not None or cost.of(_REPLICAS * _INTERVALS, tau) > model.left
+    simulator, n = managed(model), 2 if dear else _REPLICAS
 
     def ensembles() -> Ensembles:
         return model.ensembles(simulator, (seed,), np.shape(x))

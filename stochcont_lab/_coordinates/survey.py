@@ -182,10 +182,7 @@ def _trial(
 def _own_states(
     activity: str, p: float, n: int, given: Sequence[States], legs: Sequence[float], ensembles: Ensembles
 ) -> Steps[Outcome]:
-    if given:
-        states = copies(given[0], n)
-    else:
-        states = (yield from ensembles.from_nothing(activity, p, n)).states
+    states = copies(given[0], n) if given else (yield from ensembles.from_nothing(activity, p, n)).states
     return (yield from ensembles.from_states(activity, p, states, legs))
 
 
