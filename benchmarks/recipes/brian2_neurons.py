@@ -65,7 +65,7 @@ model = scl.FunctionModel(
     vectorized=True,
     integer_tau=True,
 )
-arguments = {"start": 11.0, "bounds": (-2, 18), "M": 8}
+arguments = {"start": 11.0, "bounds": (9, 14), "M": 8}
 
 if __name__ == "__main__":
     print(scl.Continuation(model, **arguments).run().special_points)

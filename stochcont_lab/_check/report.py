@@ -101,14 +101,15 @@ class Checked:
     ----------
     tau, tried
         The time scale, if it has been found; and the best guess of it.
-    point
-        The seconds that a point of a real run has taken.
+    point, calls
+        The seconds that a point of a settled run has taken, and the calls for the first point of a steered one.
     """
 
     tried: float
     findings: list[Finding] = field(default_factory=list)
     tau: float | None = None
     point: float | None = None
+    calls: int = 0
 
     def add(self, *findings: Finding) -> bool:
         """Note ``findings``, and return whether none of them is a fault."""

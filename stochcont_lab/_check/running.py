@@ -117,7 +117,7 @@ def _first_point(model: Timed, p: float, seed: int, checked: Checked) -> bool:
             try:
                 checked.tau = point.tau if (point := run.step()) else None
             finally:
-                checked.tried = checked.tau or run.current.tau
+                checked.tried, checked.calls = checked.tau or run.current.tau, run.cost.calls
         return checked.tried <= run.settings.tau_min
     except OutOfTime:
         return False

@@ -21,7 +21,6 @@ from .report import Finding, duration
 
 _LONGER = 4  # times as long is the second call that is timed
 _REPEATS, _TIMING_SHARE = 3, 0.1  # of each, while that takes no more than this share of the time
-_ENGINE_SECONDS = 2e-4  # that the engine itself spends on a call
 _WORTH_BATCHING = 2e-3  # seconds: a fixed part above this is not Python's own
 
 
@@ -71,7 +70,7 @@ class CallCost:
 
     def of(self, replicas: float, tau: float) -> float:
         """Return the seconds in which so many ``replicas`` are each evolved once."""
-        return replicas / self.batch * (self.fixed + self.per_time * tau + _ENGINE_SECONDS)
+        return replicas / self.batch * (self.fixed + self.per_time * tau)
 
 
 def call_cost(model: Timed, at: tuple[float, Any], tau: float, replicas: int) -> CallCost:

@@ -166,11 +166,12 @@ def _across_start(plan: Plan, number: int) -> Iterator[SpecialPoint]:
     driver, behind = member.driver, []
     nodes = driver.record.nodes
     if back and back.driver.coordinates == driver.coordinates and back.driver.method is driver.method:
-        behind = [replace(node, tangent=-node.tangent) for node in _smooth(back.driver.record.nodes[1:])[::-1]]
+        unmarked = itertools.takewhile(lambda node: not node.specials, _smooth(back.driver.record.nodes[1:]))
+        behind = [replace(node, tangent=-node.tangent) for node in unmarked][::-1]
     elif driver.stop_reason(driver.record) == "closed loop" and driver.model.period is None:
         behind = _smooth(nodes[-2::-1])[::-1]
     ahead = _smooth(nodes) if behind and member.steady and driver.initial.heading is None else []
-    path = [replace(node, specials=()) for node in behind]
+    path = behind  # with its special points, so that a turn which is listed there is not found again
     for node in ahead:
         path.append(replace(node, specials=driver.method.special_points([*path, replace(node, specials=())], 0)))
         yield from driver.shown(path[-1:], driver.record.journal)[0].specials if path[-1].specials else ()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -79,6 +79,10 @@ class Spectrum:
     @cached_property
     def growth_se(self) -> Floats:
         return np.minimum(self.se / np.maximum(self.modulus, ROUNDING), 1) / self.tau
+
+    def tilted(self, nonlinearity: float) -> Spectrum:
+        """Add to the errors what the cubic terms of a map with this ``nonlinearity`` may do to a quadratic fit."""
+        return replace(self, se=np.hypot(self.se, nonlinearity**2 * np.minimum(self.modulus, 1)))
 
     def summary(self, stability: str | None = None) -> dict[str, Any]:
         """Return the fields of a `Point` that follow from the multipliers, and from a label that is known."""

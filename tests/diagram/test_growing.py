@@ -145,3 +145,9 @@ def test_a_method_that_cannot_switch_says_so(monkeypatch):
     diagram, _ = drawn(diagrams.transcritical, start=(-1.0, 0.0))
     (note,) = diagram.notes
     assert note.startswith("The diagram cannot switch at p = ") and len(diagram.runs) == 1
+
+
+def test_a_fold_just_behind_the_start_of_a_loop_is_listed_once_and_as_a_fold():
+    arguments, expected = diagrams.isola()
+    arguments |= {"start": (-0.444, 2.229), "search": False}
+    assert not diagrams.mismatches(scl.Diagram(**arguments, seed=1).run(progress=False), expected)

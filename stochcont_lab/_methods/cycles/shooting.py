@@ -219,10 +219,9 @@ class ReturnMap(Problem):
             np.where(spiky, *part[1:].reshape(2, 2, -1)[::-1]) * scale[1:] for part in (values, errors)
         )
         cycle = Cycle(float(values[0]), float(errors[0]), low, low_se, high, high_se, "shooting", loop * scale[1:])
-        spectrum = jacobian.spectrum
-        tilt = fit.nonlinearity**2 * np.minimum(spectrum.modulus, 1)
+        spectrum = jacobian.spectrum.tilted(fit.nonlinearity)
         modes = spectrum.modes @ section.axes[1:, 1:].T
-        spectrum = replace(spectrum, se=np.hypot(spectrum.se, tilt), modes=modes, tau=cycle.period)
+        spectrum = replace(spectrum, modes=modes, tau=cycle.period)
         tangent = section.axes @ jacobian.tangent[0] * scale
         return Estimate(work.clip(y), se * scale, status, spectrum, tangent, math.inf, last.outcome, cycle=cycle)
 

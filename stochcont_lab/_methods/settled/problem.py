@@ -133,6 +133,8 @@ class SteadyState(Problem):
         if self._absorbed is not None:
             self._exact, self._free = Settled(aim.y / scale, 0 * aim.y, "ok", cloud.jacobian, self._absorbed), False
             return SampleSize(1, 1, 1)
+        if "tau" in work.settings.adapt and roots.at_a_jump(work.trail, cloud):
+            return Miss("x jumps within the cloud")
         if not self._free and cloud.step_error > USABLE_STEP:
             return roots.without_slope(work.trail, aim, cloud, self._stuck)
         tangent, root = roots.tangent_at(aim, cloud), np.clip(cloud.root, cloud.low, cloud.high)

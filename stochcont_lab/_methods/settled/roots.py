@@ -23,6 +23,7 @@ _EDGE = 0.25  # of σ: a one-sided cloud may put a root that is on a limit this 
 _STRAIGHT = 0.1  # radians a step, with which a prediction can stand in for a point
 _NO_DRIFT, _NO_NOISE, _SOME_NOISE = 1e-10, 1e-5, 1e-4  # rounding in G; what a fit leaves of it; surely more than that
 _UNEVEN = 10  # times the noise at the root is more than a noise that grows with x can explain
+_COLLAPSE, _SUITED = 1e-3, (0.01, 5)  # of the first point's τ; and the range of |ln μ| that a τ can be meant for
 _QUIET = 0.02  # of σ: a scatter that the cubic part of G could explain
 
 
@@ -42,6 +43,12 @@ def misleading(cloud: Cloud, scatter: float) -> bool:
     """
     residual = math.sqrt(np.diag(cloud.surface.noise).max())
     return residual > max(_UNEVEN * scatter, _QUIET * cloud.knobs.sigma)
+
+
+def at_a_jump(trail: Trail, cloud: Cloud) -> bool:
+    """Whether τ has collapsed, and still does not suit the multiplier. No shorter time makes a jump of x gentler."""
+    collapsed = bool(trail.nodes) and cloud.knobs.tau < _COLLAPSE * trail.nodes[0].point.tau
+    return collapsed and not _SUITED[0] < abs(math.log(cloud.jacobian.spectrum.modulus[0] + ROUNDING)) < _SUITED[1]
 
 
 def movable(cloud: Cloud) -> bool:
@@ -130,4 +137,5 @@ def estimate(trail: Trail, aim: Aim, cloud: Cloud, settled: Settled, stuck: Mask
         tangent = np.eye(len(y))[0] if stuck.all() else tangent * np.append(1, ~stuck)
     if cloud.healing_time:
         tangent_se = math.inf  # hidden variables lag behind p, which tilts the cloud's tangent
-    return Estimate(y, se, settled.status, jacobian.spectrum, tangent * trail.scale, tangent_se, settled.outcome)
+    spectrum = jacobian.spectrum.tilted(cloud.map.nonlinearity)
+    return Estimate(y, se, settled.status, spectrum, tangent * trail.scale, tangent_se, settled.outcome)
