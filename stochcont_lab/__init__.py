@@ -10,8 +10,10 @@ from ._engine.journal import Intervention
 from ._results.branch import Branch
 from ._results.cost import Cost
 from ._results.events import Adjustment, Cycle, Fit, Point, Progress, SpecialPoint, StopReason
+from ._results.lifetime import Front, Lifetime
 from ._results.power_law import PowerLaw, fit_power_law
 from ._runs.continuation import Continuation
+from ._runs.lifetimes import Lifetimes
 from ._runs.probe import probe
 from ._runs.simulate import simulate
 from ._simulators.function_model import FunctionModel
@@ -29,9 +31,12 @@ __all__ = [
     "Cycle",
     "Diagram",
     "Fit",
+    "Front",
     "FunctionModel",
     "Intervention",
     "Lab",
+    "Lifetime",
+    "Lifetimes",
     "Model",
     "ModelError",
     "ModelReport",

@@ -18,7 +18,7 @@ from .._methods.settings import Settings, first_knobs
 from .._results.events import Steps
 from .._sampling.sampler import copies
 from .._simulators.contract import flat, knob, periods, x_limits
-from .._simulators.managed import Managed, held_by, hooks_of, managed
+from .._simulators.managed import Managed, held_by, hooks_of, is_built_in, managed
 from .._simulators.model import Floats, Model, ModelError, States
 from .coordinates import Coordinates
 from .independence import copies_are_independent, states_are_separate
@@ -50,7 +50,7 @@ class _Trial:
 def survey(model: Model, settings: Settings, given: Sequence[States], ensembles: Ensembles) -> Steps[Coordinates]:
     """Return the coordinates for a run that begins with these ``settings`` and the microstates ``given``."""
     coordinates, (p, x) = Coordinates(settings.log_p), settings.start
-    if hooks_of(model) is None and not type(model).__module__.startswith("stochcont_lab.models."):
+    if hooks_of(model) is None and not is_built_in(model):
         coordinates = replace(coordinates, copyable=(yield from _can_be_copied(model, settings, ensembles)))
     model = managed(model, coordinates.copyable)
     given, ensembles = [held_by(model, block) for block in given], ensembles.of(model)

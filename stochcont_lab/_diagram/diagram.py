@@ -20,7 +20,10 @@ from .._ensembles.meter import Meter, OutOfBudget
 from .._methods.settings import ADAPTABLE
 from .._results.cost import Cost, calls_in_words
 from .._results.events import Event, Point, Progress, Steps, StopReason
+from .._runs import lifetime_files
 from .._runs.continuation import Continuation
+from .._runs.diagram_lifetimes import lifetimes_of, wanted_from
+from .._runs.lifetimes import Lifetimes
 from .._runs.progress import reported
 from .._runs.saving import Saving
 from .._simulators.contract import require_model, require_whole_p
@@ -106,6 +109,7 @@ class Diagram(Results, Saving):
     def _begin(self, plan: Plan, identity: str = "") -> None:
         self._plan, self._identity = plan, identity or uuid.uuid4().hex
         self._changing = threading.RLock()
+        self._lifetimes: Lifetimes | None = None
         self._former: WeakSet[Driver] = WeakSet()  # were dropped, and may not have been collected yet
         for driver in self._drivers():
             self._limit(driver)
@@ -114,7 +118,9 @@ class Diagram(Results, Saving):
         """Take up the diagram in a file. ``depth``, ``search``, ``cycles`` and any ``budget`` stay as just given."""
         from .._storage import read
 
-        if (file := read(path)).diagram is None:
+        if "opens_as" in ((file := read(path)).diagram or {}):
+            raise ValueError(f"{path} is a checkpoint of lifetimes: use load, or choose another checkpoint")
+        if file.diagram is None:
             raise ValueError(f"{path} holds one run: use Diagram.of(load(path, model)), and another checkpoint")
         arguments, dispatcher = chosen(first.settings, given), first._driver.dispatcher
         if "runs/0" in file.runs:
@@ -123,11 +129,20 @@ class Diagram(Results, Saving):
         plan = saved_plan(file, first.model, schedules, dispatcher.workers, dispatcher.executor)
         kept = ("depth", "search", "cycles", *(("budget", "shares") if self._plan.shares else ()))
         self._begin(replace(plan, **{name: getattr(self._plan, name) for name in kept}), file.identity)
+        self._read_lifetimes(file, dispatcher.workers, dispatcher.executor)
+
+    def _read_lifetimes(self, file: SavedFile, workers: int | None, executor: Any) -> None:
+        if "lifetimes" in (file.diagram or {}):
+            self._lifetimes = lifetime_files.revived(Lifetimes, file, None, workers, executor, wanted_from(self.runs))
+            self._lifetimes._diagram = self
 
     @classmethod
-    def _from_file(cls, file: SavedFile, *arguments: Any) -> Diagram:
+    def _from_file(
+        cls, file: SavedFile, model: Any, schedules: Any, workers: Any, executor: Any, family: Any
+    ) -> Diagram:
         diagram = cls.__new__(cls)
-        diagram._begin(saved_plan(file, *arguments), file.identity)
+        diagram._begin(saved_plan(file, model, schedules, workers, executor, family), file.identity)
+        diagram._read_lifetimes(file, workers, executor)
         return diagram
 
     @classmethod
@@ -163,11 +178,14 @@ class Diagram(Results, Saving):
         with ExitStack() as calls:
             for driver in (*self._drivers(), *self._former):
                 calls.callback(driver.close)
+            if self._lifetimes is not None:
+                calls.callback(self._lifetimes.close)
 
     def _document(self) -> Document:
         plan = self._plan
         ended = all(member.driver.stop_reason(member.driver.record) for member in plan.members.values())
-        return document(self._identity, plan, ended and plan.active is None and self.complete)
+        lifetimes = {} if self._lifetimes is None else {"lifetimes": lifetime_files.describe(self._lifetimes)}
+        return document(self._identity, plan, ended and plan.active is None and self.complete, lifetimes)
 
     def _drivers(self) -> list[Driver]:
         return [member.driver for member in self._plan.members.values()]
@@ -320,6 +338,21 @@ class Diagram(Results, Saving):
                 raise ValueError("the only branch cannot be removed")
             self._change(lambda plan: plan.without(number))
         return run
+
+    def lifetimes(self, at: Any = None, tol: float = 0.2, **options: Any) -> Lifetimes:
+        """Return the `Lifetimes` of the metastable states. Each lasts until it reaches the next stable state.
+
+        By default ``at`` is a spread over each range where a state is metastable, and then the p at which two seem to
+        coexist. The ``options`` are those of `Lifetimes`. The diagram keeps the last that it has returned as
+        `measured_lifetimes`, and draws and saves them with its branches.
+        """
+        self._lifetimes = lifetimes_of(self, at, tol, options)
+        return self._lifetimes
+
+    @property
+    def measured_lifetimes(self) -> Lifetimes | None:
+        """What `lifetimes` last returned, also before the diagram was saved and loaded; or None."""
+        return self._lifetimes
 
     def events(self, progress: bool = False) -> Iterator[Event]:
         """Go on from where the diagram is, yielding the events of one run after another. See `Continuation.events`.

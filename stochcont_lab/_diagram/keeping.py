@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from .._storage import Document, SavedFile
 
 
-def document(identity: str, plan: Plan, finished: bool) -> Document:
+def document(identity: str, plan: Plan, finished: bool, more: Mapping[str, Any]) -> Document:
     from .._storage import Document
 
     branches = [
@@ -28,7 +28,7 @@ def document(identity: str, plan: Plan, finished: bool) -> Document:
     description = {name: value for name, value in vars(plan).items() if name != "members"}
     description |= {"tried": sorted(plan.tried), "branches": branches, "other_cost": vars(plan.other_cost)}
     runs = {_group(number): (member.driver, member.driver.record) for number, member in plan.members.items()}
-    return Document(identity, runs, finished, description)
+    return Document(identity, runs, finished, description | dict(more))
 
 
 def _group(number: int) -> str:

@@ -7,7 +7,9 @@ from typing import Any
 
 from .._ensembles.dispatch import Dispatcher
 from .._methods.settings import Schedule
+from .._runs import lifetime_files
 from .._runs.continuation import Continuation
+from .._runs.lifetimes import Lifetimes
 from .._simulators.model import Model
 from .._support.files import PathLike
 from .diagram import Diagram
@@ -25,7 +27,7 @@ def load(
     executor: Any = None,
     checkpoint: PathLike | bool | None = None,
 ) -> Any:
-    """Read the `Continuation` or `Diagram` that ``save`` or ``checkpoint=`` wrote. It goes on as the saved one would.
+    """Read the run, diagram or lifetimes that ``save`` or ``checkpoint=`` wrote. It goes on as the saved one would.
 
     A file holds no code. Without your own model and schedules, the results can be read but the run cannot go on.
 
@@ -62,13 +64,16 @@ def load(
     from .._storage import read
 
     file, schedules = read(path), {"tau": tau, "M": M, "sigma": sigma}
-    loaded: Continuation | Diagram
+    loaded: Any
     if file.diagram is None:
         driver = file.runs[""].revived(family if model is None else model, schedules)
         driver.take_over(Dispatcher(driver.model._simulator(), workers, executor))
         loaded = Continuation._around(driver)
+    elif not file.runs and "lifetimes" in file.diagram:
+        loaded = lifetime_files.revived(Lifetimes, file, model, workers, executor)
     else:
         loaded = Diagram._from_file(file, model, schedules, workers, executor, family)
+        loaded = (file.diagram.get("opens_as") and loaded.measured_lifetimes) or loaded
     if checkpoint is None and file.checkpoint:
         # Not checked for writing yet: a checkpoint in a read-only archive must still open.
         loaded._write_to(path, check=False)

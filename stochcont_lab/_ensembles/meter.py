@@ -30,14 +30,15 @@ class Meter:
         Given the meter's `position`, returns how many calls may still be made.
     report
         Is told of each further cost.
-    before, calls
-        The calls that count as made before this work began, and those of the work itself.
+    before, calls, simulated
+        The calls that count as made before this work began; and the calls and the simulated time of the work itself.
     """
 
     allowance: Callable[[int], float] = lambda position: math.inf
     report: Callable[[Cost], None] = lambda cost: None
     before: int = 0
     calls: int = 0
+    simulated: float = 0.0
 
     @property
     def position(self) -> int:
@@ -48,5 +49,5 @@ class Meter:
         return max(self.allowance(self.position), 0)
 
     def charge(self, calls: int, simulated: float) -> None:
-        self.calls += calls
+        self.calls, self.simulated = self.calls + calls, self.simulated + simulated
         self.report(Cost(calls, simulated))

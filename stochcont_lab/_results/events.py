@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from .._simulators.model import Floats
 from .._simulators.snapshot import Snapshot
+from .lifetime import Front, Lifetime
 from .shortcuts import fit_summary
 
 Observable = float | Floats
@@ -222,7 +223,7 @@ class StopReason(str):
         return f"StopReason({self.name!r}, {self.advice!r})"
 
 
-Event = Fit | Point | SpecialPoint | Adjustment | Progress
+Event = Fit | Point | SpecialPoint | Adjustment | Progress | Front | Lifetime
 
 _Result = TypeVar("_Result")
 # A piece of the engine: it yields events as it works, and returns its result.

@@ -46,3 +46,9 @@ def branch_summary(self: Any) -> str:
     from .reprs import branch_html
 
     return branch_html(self)
+
+
+def diagram_of(run: Any) -> Any:
+    from .._diagram import Diagram
+
+    return Diagram.of(run)

@@ -19,6 +19,7 @@ from .._ensembles.dispatch import Dispatcher, checked_executor
 from .._methods.scaling import first_scale
 from .._methods.settings import Knobs, Schedule, Settings, labels
 from .._methods.table import METHODS, cycle_arguments
+from .._results import shortcuts
 from .._results.branch import Branch
 from .._results.cost import Cost, calls_in_words
 from .._results.events import Event, Point, Progress, SpecialPoint
@@ -30,6 +31,7 @@ from .._simulators.snapshot import Snapshot
 from .._support.files import PathLike, located
 from .._support.limits import one_of, positive, whole
 from .curves import as_curve, as_event, curve_arguments
+from .lifetimes import Lifetimes
 from .progress import reported
 from .saving import Saving
 from .script import replay_script, start_of_curve_script
@@ -419,6 +421,10 @@ class Continuation(Saving):
         named = {"q": q, "bounds": bounds, "parameter": parameter, **options}
         arguments["model"].script = start_of_curve_script(self._driver, k, family, named)
         return Continuation(**arguments)
+
+    def lifetimes(self, at: Any = None, tol: float = 0.2, **options: Any) -> Lifetimes:
+        """Return the `Lifetimes` of this branch's metastable states, as `Diagram.lifetimes` does."""
+        return cast(Lifetimes, shortcuts.diagram_of(self).lifetimes(at, tol, **options))
 
     def _derived(self, **changes: Any) -> Settings:
         """Return this run's settings with ``changes``, and a seed that follows from both."""

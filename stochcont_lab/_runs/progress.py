@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from typing import TextIO
 
 from .._results.events import Event, Point, Progress, StopReason
+from .._results.lifetime import Lifetime
 
 _LAYOUT = "{desc} |{bar:20}| {elapsed}{postfix}"
 _FIRST_LINE = 10.0  # seconds
@@ -46,7 +47,7 @@ def _with_bar(
 
     with tqdm(total=1000, bar_format=_LAYOUT, file=stream, mininterval=0.5, miniters=0) as bar:
         for event in events:
-            if isinstance(event, Point):
+            if isinstance(event, Point | Lifetime):
                 bar.n = round(1000 * fraction(event.p))
                 bar.set_description_str(_place(event, label), refresh=False)
             elif isinstance(event, Progress):
@@ -71,7 +72,7 @@ def _with_lines(
         print(line.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
     for event in events:
-        if isinstance(event, Point):
+        if isinstance(event, Point | Lifetime):
             place = _place(event, label)
         elif isinstance(event, Progress) and (elapsed := time.monotonic() - began) > due:
             write(event.activity)
@@ -80,7 +81,9 @@ def _with_lines(
     write(_ending(reason()))
 
 
-def _place(point: Point, label: str) -> str:
+def _place(point: Point | Lifetime, label: str) -> str:
+    if isinstance(point, Lifetime):
+        return f"lifetime {point.lifetime:.3g} at {label} = {point.p:.5g}"
     return f"{point.index + 1} points, {label} = {point.p:.5g}"
 
 

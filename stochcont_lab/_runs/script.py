@@ -15,6 +15,7 @@ from .._engine.driver import Driver
 from .._engine.journal import Intervention, plain_setting
 from .._methods.settings import Settings
 from .._methods.table import default_method
+from .._simulators.managed import is_built_in
 from .._simulators.model import System
 
 _TAKEN = ("scl", "model", "state", "run", "branch", "family", "curve")
@@ -81,7 +82,7 @@ def start_of_curve_script(driver: Driver, k: int, family: Any, arguments: Mappin
     journal, names = driver.record.journal, _Names()
     last = Intervention(journal.point, {"max_points": journal.point})
     entries = [*journal.closed, *(replace(entry, tick=0) for entry in journal.open), last]
-    if _is_built_in(family):
+    if is_built_in(family):
         family = f"run.model.family({family.parameter!r})"
     else:
         family, names.needed["family"] = "family", "your function from the second parameter to a model"
@@ -90,15 +91,11 @@ def start_of_curve_script(driver: Driver, k: int, family: Any, arguments: Mappin
     return "\n".join([*_making(driver, entries), "run.run()", "", *names.notes(), *call])
 
 
-def _is_built_in(thing: Any) -> bool:
-    return type(thing).__module__.startswith("stochcont_lab.models.")
-
-
 def _making(driver: Driver, interventions: Sequence[Intervention]) -> list[str]:
     """Return the lines that make the run, as the variable ``run``."""
     model, settings, names = driver.model, driver.initial, _Names()
     lines, has_state = ["import stochcont_lab as scl"], driver.given is None or len(driver.given) > 0
-    if _is_built_in(model):
+    if is_built_in(model):
         lines.append(f"from stochcont_lab.models import {type(model).__name__}")
     else:
         names.needed["model"] = "your model"
@@ -110,7 +107,7 @@ def _making(driver: Driver, interventions: Sequence[Intervention]) -> list[str]:
     if has_state:
         values["state"], names.needed["state"] = _Name("state"), "the starting microstate"
     arguments = names.arguments(values, interventions)
-    own = repr(model) if _is_built_in(model) else "model"
+    own = repr(model) if is_built_in(model) else "model"
     return [*lines, "", *names.notes(), "run = scl.Continuation(", f"    {own},", *arguments, ")"]
 
 

@@ -42,6 +42,11 @@ class Sampler:
         """The calls of the simulator that count as made since the run began."""
         return self.ensembles.meter.position
 
+    @property
+    def simulated(self) -> float:
+        """The time that this piece of work has simulated, summed over the replicas."""
+        return self.ensembles.meter.simulated
+
     def rng(self) -> np.random.Generator:
         """Return a new random stream for the method's own use."""
         return self.ensembles.rng()

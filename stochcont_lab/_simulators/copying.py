@@ -21,6 +21,10 @@ _ONE_AT_A_TIME = threading.Lock()  # both limits belong to the whole process
 
 def deep_copy(state: Any) -> Any:
     """Copy ``state``, even if its parts refer to each other in chains too long for Python's usual stack."""
+    if type(state) in (int, float, str):
+        return state
+    if type(state) is np.ndarray and state.dtype != object:
+        return state.copy(order="K")
     with contextlib.suppress(RecursionError):
         return copy.deepcopy(state)
     with _ONE_AT_A_TIME, ThreadPoolExecutor(1) as pool:
@@ -34,20 +38,20 @@ def deep_copy(state: Any) -> Any:
             sys.setrecursionlimit(limit)
 
 
-def offspring(states: States, parents: Any) -> States:
+def offspring(states: States, parents: Any, must_copy: bool = False) -> States:
     """Return independent copies of ``states[parents]``.
 
-    States that cannot be copied are handed on themselves, as long as none is needed twice.
+    States that cannot be copied are handed on themselves, as long as none is needed twice, unless ``must_copy``.
     """
     chosen = states[parents]
-    if states.dtype != object or (not can_copy(states) and _are_distinct(chosen)):
+    if states.dtype != object or (not (can_copy(states) or must_copy) and _are_distinct(chosen)):
         return chosen
     try:
         return as_block(map(deep_copy, chosen))
     except Exception as error:
         if are_owned(states):
             raise
-        if _are_distinct(chosen):
+        if _are_distinct(chosen) and not must_copy:
             return chosen
         raise ModelError(
             f"a replica had to be replaced by a copy of another, and its state cannot be copied ({error!r}); "

@@ -131,6 +131,13 @@ class FunctionModel(Model):
     def _has(self, name: str) -> bool:
         return {"create": "initial"}.get(name, name) in self._functions
 
+    @property
+    def _takes_any_block(self) -> bool:  # type: ignore[override]
+        return not self.vectorized
+
+    def _apply(self, function: Callable[[Any], Any], states: States) -> Any:
+        return function(states) if self.vectorized else super()._apply(function, states)
+
     def _interval(self, states: States, p: Floats, tau: float, rng: np.random.Generator) -> tuple[States, Any]:
         if self.vectorized or len(states) > 1:
             return super()._interval(states, p, tau, rng)
@@ -185,7 +192,7 @@ class FunctionModel(Model):
         for j, (name, function) in enumerate(self._records.items()):
             what = f"record[{name!r}]"
             try:
-                read = function(states) if self.vectorized else [function(state) for state in states]
+                read = self._apply(function, states)
             except Exception as error:
                 raise ModelError(f"{what} raised {error!r}") from error
             if self.vectorized:

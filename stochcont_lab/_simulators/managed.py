@@ -15,7 +15,7 @@ from .snapshot import Snapshot
 
 _SHARED = (
     *("parameter", "limits", "parameter_limits", "period", "integer_tau", "integer_p", "max_lifting", "block"),
-    *("thread_safe", "embodies_p", "record_names", "_lifts_exactly"),
+    *("thread_safe", "embodies_p", "record_names", "_lifts_exactly", "_takes_any_block"),
 )
 
 
@@ -112,6 +112,9 @@ class Managed(Passing):
     def _read(self, how: str, states: States, *arguments: Any) -> Any:
         return super()._read(how, self._theirs(states), *arguments)
 
+    def _apply(self, function: Callable[[Any], Any], states: States) -> Any:
+        return self.model._apply(function, self._theirs(states))
+
     def relift(self, history: Sequence[States], x: Floats, p: Floats, rng: np.random.Generator) -> States:
         """The model gets copies. One that it returns lives on, and the others are closed."""
         copies = [offspring(self.ours(past), np.arange(len(past))) for past in history]
@@ -141,6 +144,11 @@ class Managed(Passing):
 
 def _is_same(a: Any, b: Any) -> bool:
     return a is b or (np.isscalar(a) and np.isscalar(b) and bool(a == b))
+
+
+def is_built_in(thing: object) -> bool:
+    """Whether it is one of the package's own models, whose states are plain data; or a family of them."""
+    return type(thing).__module__.startswith("stochcont_lab.models.")
 
 
 def hooks_of(model: Model) -> Hooks | None:

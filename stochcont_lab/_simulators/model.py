@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -43,6 +43,7 @@ class System:
     embodies_p: bool = False
     record_names: tuple[str, ...] = ()
     _lifts_exactly: bool = False  # whether x and p fix the state, although it holds more numbers than x
+    _takes_any_block: bool = False  # whether a call may have more replicas than ``block``
 
     def read_records(self, states: States) -> Floats:
         """Measure the quantities in ``record_names``: a row for each state, and a column for each name."""
@@ -192,6 +193,10 @@ class Model(System, ABC):
 
     def _simulator(self) -> Model:
         return self
+
+    def _apply(self, function: Callable[[Any], Any], states: States) -> Any:
+        """Return the values of a user's ``function`` of a state."""
+        return [function(state) for state in states]
 
     def _relift_copies(self, history: Sequence[States], x: Floats, p: Floats, rng: np.random.Generator) -> States:
         """Do as `relift`, with a ``history`` that is a copy already."""

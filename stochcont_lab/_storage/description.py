@@ -129,14 +129,21 @@ def supplied(saved: System, given: Any, settings: Settings) -> System:
     if given is None or given is saved or isinstance(given, MissingModel):
         return given or saved
     if not isinstance(saved, ModelFamily):
-        require_model(given)
-        require_same_model(saved, given := given._resuming(saved))
-        return given
+        return supplied_model(saved, given)
     if (family := given.family if isinstance(given, ModelFamily) else given) is None:
         return given
     first = made_by(family, settings.start[0], saved.parameter)
     require_same_model(saved.first, first)
     return saved.with_family(family, first)
+
+
+def supplied_model(saved: System, given: Any) -> Any:
+    """Return the model that the user has ``given`` in the place of the ``saved`` one, or else that."""
+    if given is None:
+        return saved
+    require_model(given)
+    require_same_model(saved, given := given._resuming(saved))
+    return given
 
 
 def require_same_model(saved: System, model: Model) -> None:
@@ -156,7 +163,7 @@ def require_same_model(saved: System, model: Model) -> None:
         warnings.warn(
             f"This may not be the model that made the run, which had {', '.join(changed)}. If it simulates something "
             "else, going on would mix two systems in one branch: start a new run instead.",
-            stacklevel=5,
+            stacklevel=6,
         )
 
 

@@ -12,14 +12,14 @@ from .._coordinates import Coordinates
 from .._coordinates.family import ModelFamily
 from .._methods.curves.source import KINDS, Source, Waypoint
 from .._simulators.contract import MAX_COMPONENTS
+from .._simulators.managed import is_built_in
 from .._support.limits import one_of, real, whole
 
 
 def describe(model: ModelFamily) -> dict[str, Any]:
     """Return ``model`` as JSON. The family of a built-in model is known by the parameter that it varies."""
-    own = type(model.family).__module__.startswith("stochcont_lab.models.")
     return {
-        "varies": getattr(model.family, "parameter", None) if own else None,
+        "varies": getattr(model.family, "parameter", None) if is_built_in(model.family) else None,
         "parameter": model.parameter,
         "source": {"stiffness" if name == "weight" else name: value for name, value in asdict(model.source).items()},
         "coordinates": asdict(model.coordinates),

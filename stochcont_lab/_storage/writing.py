@@ -76,12 +76,12 @@ class Checkpoint:
         if self._stamp is not None and self._stamp == _stamp(self.path):
             return
         saved: dict[str, Any] = {}
-        diagram, kind = None, _kind(document)
+        diagram, kind, is_own = None, _kind(document), False
         with contextlib.suppress(ValueError, OSError, RuntimeError, LookupError, TypeError), opened(self.path) as parts:
             for part in parts:
                 diagram, runs = descriptions(part, diagram)
-                saved = saved | runs if part.attribute("identity") == document.identity else {}
-        if not saved:
+                saved, is_own = saved | runs, part.attribute("identity") == document.identity
+        if not is_own:
             raise FileExistsError(
                 f"the checkpoint {self.path} already exists and is not this {kind}'s: pass resume=True to go on with "
                 "what is in it, or use stochcont_lab.load(path); to start again, choose another name or remove the file"
@@ -101,7 +101,7 @@ class Checkpoint:
 
 
 def _kind(document: Document) -> str:
-    return "run" if document.diagram is None else "diagram"
+    return "run" if document.diagram is None else str(document.diagram.get("opens_as", "diagram"))
 
 
 def _is_past(saved: Mapping[str, Any], now: Mapping[str, Any]) -> bool:

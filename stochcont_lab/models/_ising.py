@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._simulators.model import Floats, Model, States
 from .._simulators.snapshot import Snapshot
-from .._support.limits import require_memory, whole
+from .._support.limits import one_of, positive, real, require_memory, whole
 from . import _ising_kernel as ising_kernel
 from . import _ising_lifting as ising_lifting
 from ._jit import compiling
@@ -22,12 +22,12 @@ _CACHED_SITES = 2**18  # larger lattices wait for memory
 _WORKING_BYTES = 32  # a site, for one block of replicas: the states, their copies, and the kernel's lattice
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Ising(Model):
     """Spins ±1 on a periodic square lattice, with Metropolis flips at random sites.
 
-    The parameter is the temperature T′ = kT/J, and the observable is the magnetisation m. Time is counted in
-    sweeps of ``size**2`` attempts. Every lifting gives the requested m to the nearest spin: order 0 arranges
+    The energy is −Σ s s′ − h Σ s in units of the coupling J. The parameter is the temperature T′ = kT/J or the
+    field h, and the observable is the magnetisation m. Time is counted in sweeps of ``size**2`` attempts. Every lifting gives the requested m to the nearest spin: order 0 arranges
     the spins at random, order 1 flips random spins of the last state, and higher orders flip them near the
     sites that changed between the last states.
 
@@ -37,6 +37,10 @@ class Ising(Model):
     ----------
     size
         Sites along each side, at least 2.
+    field
+        The field h, between −2 and 2. A positive one favours spins that point up.
+    parameter, temperature
+        With ``parameter="field"``, p is the field, and the temperature T′ must be given.
 
     Attributes
     ----------
@@ -51,21 +55,41 @@ class Ising(Model):
     """
 
     size: int = 100
+    field: float = 0.0
+    parameter: str = "T′"
+    temperature: float | None = None
 
     critical_temperature: ClassVar[float] = 2 / math.log(1 + math.sqrt(2))
-    parameter = "T′"
     observable = "m"
     limits = (-1.0, 1.0)
     parameter_limits = (0.0, math.inf)
     integer_tau = True
     max_lifting = math.inf
     block = ising_kernel.LANES
-    thread_safe = True
+    thread_safe = _takes_any_block = True
 
     def __post_init__(self) -> None:
         size = whole("size", self.size, least=2)
         require_memory(f"a lattice of size {size}", _WORKING_BYTES * float(size) * size)
-        object.__setattr__(self, "size", size)
+        varies_field = one_of("parameter", self.parameter, ("temperature", "T′", "field")) == "field"
+        if not abs(field := real("field", self.field)) <= (most := ising_kernel.STRONGEST_FIELD):
+            raise ValueError(f"field must lie within ±{most:g}, not {self.field!r}")
+        if (varies_field and field) or varies_field == (self.temperature is None):
+            raise ValueError('give either parameter="field" and a temperature, or a field and no temperature')
+        own: dict[str, Any] = {"size": size, "field": field, "parameter": "field" if varies_field else "T′"}
+        if varies_field:
+            own |= {"temperature": positive("temperature", self.temperature), "parameter_limits": (-most, most)}
+        vars(self).update(own)
+
+    def __repr__(self) -> str:
+        if self.temperature is not None:
+            return f"Ising(size={self.size}, parameter='field', temperature={self.temperature!r})"
+        return f"Ising(size={self.size}{f', field={self.field!r}' * bool(self.field)})"
+
+    def _conditions(self, p: Any, n: int) -> tuple[Floats, Floats]:
+        """Return the temperature and the field of each of ``n`` replicas."""
+        pair = (p, self.field) if self.temperature is None else (self.temperature, p)
+        return np.full(n, pair[0], dtype=float), np.full(n, pair[1], dtype=float)
 
     @staticmethod
     def onsager(temperature: ArrayLike) -> Floats:
@@ -102,13 +126,14 @@ class Ising(Model):
         return ising_lifting.adjusted_lattices(history, self.size, ups, rng)
 
     def evolve(self, states: States, p: Floats, tau: float, rng: np.random.Generator) -> States:
-        temperatures = np.full(len(states), p, dtype=float)
+        temperatures, fields = self._conditions(p, len(states))
         attempts = whole("tau", tau, least=0) * self.size**2
         if not self._checked(states, len(states)).flags.carray:
             states = states.copy()
         for first in range(0, len(states), ising_kernel.LANES):
             lanes = slice(first, first + ising_kernel.LANES)
-            ising_kernel.metropolis(states[lanes], self.size, temperatures[lanes], attempts, rng)
+            own = fields[lanes] if fields[lanes].any() else None
+            ising_kernel.metropolis(states[lanes], self.size, temperatures[lanes], attempts, rng, own)
         return states
 
     def restrict(self, states: States) -> Floats:
@@ -117,14 +142,14 @@ class Ising(Model):
     def defaults(self, method: str) -> Mapping[str, Any]:
         if method == "steered":
             return {"tau": 10}
-        shared = {"lifting": 1, "scale": (1.0, 1.0), "tau": 10}
+        shared: dict[str, Any] = {"lifting": 1, "tau": 10} | ({"scale": (1.0, 1.0)} if self.temperature is None else {})
         if method == "paper":
             return shared | {"n_fit": 20, "M": 10, "M_min": 3, "M_max": 64, "tau_max": 1000, "ds": 0.1, "sigma": 0.05}
         return shared | {"n_fit": 16, "M": 8, "M_min": 8, "M_max": 16, "tau_max": 20000, "ds": 0.04, "tol": 1e-3}
 
     def longest_call(self, p: Floats) -> float:
         sites = self.size**2
-        cost = ising_kernel.relative_cost(np.asarray(p[: ising_kernel.LANES], dtype=float))
+        cost = ising_kernel.relative_cost(self._conditions(p, len(p))[0][: ising_kernel.LANES])
         cost *= 1 if sites <= _CACHED_SITES else 2
         return max(1, int(_ATTEMPTS_A_CALL / (cost * sites)))
 

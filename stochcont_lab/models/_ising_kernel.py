@@ -5,7 +5,8 @@ replica, so that a few logical operations update them all. The lanes visit the s
 Each has its own temperature and its own random numbers for acceptance.
 
 A flip costs 8J with no opposed neighbour and 4J with one, and is free otherwise. Whether a lane would pay
-either cost is drawn ahead, a batch of attempts at a time, as two streams of bits:
+either cost is drawn ahead, a batch of attempts at a time, as two streams of bits. In a field there are five: each cost
+is lower for a spin against the field and higher for one along it, which also pays with two opposed neighbours.
 
 1. One random byte is compared with the probability rounded down to a multiple of 1/256, 64 bytes at a time.
 2. What rounding left out is added by a sparse Poisson process that sets further bits.
@@ -36,25 +37,32 @@ _ATTEMPTS_A_CALL = 2**25  # bounds the memory of a long evolve
 _STREAMS = 8  # words in a vector, and so random generators that run side by side
 _EDGE = 2**63  # added to the number of a site whose neighbours wrap round
 _AHEAD = 16  # attempts between asking for a site's memory and using it
-# One work array holds a batch's sites, then its two masks and spare random words, starting at these places.
-_DEAR, _CHEAP, _SPARE = (k * (_BATCH + _AHEAD) for k in (1, 2, 3))
+# One work array holds a batch's sites, then its masks and spare random words, each in a row of this length.
+_ROW = _BATCH + _AHEAD
+_MASKS, _MASKS_IN_A_FIELD = 2, 5
+STRONGEST_FIELD = 2.0  # beyond it, a flip with three opposed neighbours would have a cost too
 
 _I64 = ir.IntType(64)
 _WORDS = ir.VectorType(_I64, _STREAMS)
 _BYTES = ir.VectorType(ir.IntType(8), LANES)
 
 
-def metropolis(states: Words, size: int, temperatures: NDArray[Any], attempts: int, rng: Any) -> None:
+def metropolis(
+    states: Words, size: int, temperatures: NDArray[Any], attempts: int, rng: Any, fields: NDArray[Any] | None = None
+) -> None:
     """Make ``attempts`` attempts on each of up to 64 packed lattices, shape ``(n, words)``, in place."""
     width = _width(len(states))
-    thresholds, shares, rate = _acceptance(temperatures.tobytes())
+    packed = b"" if fields is None else fields.tobytes()
+    thresholds, shares, rate, switches = _acceptance(temperatures.tobytes(), packed)
     lattice = np.empty(LANES * _STREAMS * -(-states.shape[1] // _STREAMS), np.uint64)
     most = max(_ATTEMPTS_A_CALL, 16 * size * size)
     for done in range(0, attempts, most):
         now = min(attempts - done, most)
         generators = rng.integers(2**64, size=(4, _STREAMS), dtype=np.uint64)
         hits = rng.poisson(rate * width * _BATCH, size=-(-now // _BATCH))
-        _attempt_flips(states, lattice, size, now, width, thresholds, shares, hits, generators)
+        _attempt_flips(
+            (states, lattice, thresholds, shares, hits, generators), size, now, width, bool(packed), switches
+        )
 
 
 def relative_cost(temperatures: NDArray[Any]) -> float:
@@ -67,30 +75,50 @@ def _width(replicas: int) -> int:
     return max(8, 1 << (replicas - 1).bit_length())
 
 
+def _as_word(bits: NDArray[np.bool_]) -> Any:
+    return np.packbits(bits, bitorder="little").view("<u8")[0]
+
+
+def _in_lanes(values: NDArray[Any]) -> NDArray[Any]:
+    """Repeat the replicas' ``values`` as their random bits are repeated over a word."""
+    return np.resize(np.resize(values, _width(len(values))), LANES)
+
+
 @lru_cache(maxsize=64)  # at small τ, this would cost a tenth as much as the flips
-def _acceptance(packed: bytes) -> tuple[NDArray[np.int8], Words, float]:
-    """Split the probabilities of paying 8J and 4J into the two stages, for temperatures ``packed`` as float64.
+def _acceptance(packed: bytes, fields: bytes = b"") -> tuple[NDArray[np.int8], Words, float, tuple[Any, Any]]:
+    """Split the probabilities of paying each cost into the two stages, for temperatures and fields packed as float64.
 
     Returns
     -------
     thresholds
-        Shape ``(2, 64)``. A random signed byte below the threshold accepts.
+        Shape ``(costs, 64)``. A random signed byte below the threshold accepts.
     shares
-        Shape ``(2, 64)``. A hit accepts if 48 random bits are below the share.
+        Shape ``(costs, 64)``. A hit accepts if 48 random bits are below the share.
     rate
         The mean number of hits on one attempt of one lane.
+    switches
+        Two words with a bit for each lane: whether its field points down, and whether its last mask tells of refusals.
+        The second stage is slow for a probability near 1, so in a weak field it draws the rarer outcome.
     """
     temperatures = np.frombuffer(packed)
     if not (temperatures > 0).all():
         raise ValueError(f"the temperature must be positive, not {temperatures.min()}")
-    lanes = np.resize(np.resize(temperatures, _width(len(temperatures))), LANES)
+    costs = np.array([[8.0], [4.0]])
+    if fields:
+        if not np.all((strength := np.abs(_in_lanes(np.frombuffer(fields)))) <= STRONGEST_FIELD):
+            raise ValueError(f"the field must lie within ±{STRONGEST_FIELD:g}, not {strength.max()}")
+        costs = np.vstack([costs - 2 * strength, costs + 2 * strength, 2 * strength])
     with np.errstate(over="ignore"):
-        wanted = np.minimum(np.exp(np.array([[-8.0], [-4.0]]) / lanes), 1 - 2.0**-53)
+        wanted = np.minimum(np.exp(-costs / _in_lanes(temperatures)), 1 - 2.0**-53)
+    switches = np.uint64(0), np.uint64(0)
+    if fields:
+        switches = _as_word(_in_lanes(np.frombuffer(fields)) < 0), _as_word(wanted[-1] > 1 / 2)
+        wanted[-1] = np.minimum(wanted[-1], 1 - wanted[-1])
     coarse = np.floor(256 * wanted)
     # A refusal must survive both stages: 1 - wanted = (1 - coarse / 256) * exp(-rates).
     rates = np.maximum(np.log1p(-coarse / 256) - np.log1p(-wanted), 0)
     rate = float(rates.max())
-    return (coarse - 128).astype(np.int8), (rates / (rate or 1) * 2.0**48).astype(np.uint64), rate
+    return (coarse - 128).astype(np.int8), (rates / (rate or 1) * 2.0**48).astype(np.uint64), rate, switches
 
 
 def _each(value: int) -> Any:
@@ -166,23 +194,28 @@ def _draw_sites(typing: Any, generators: Any, out: Any, size: Any) -> Any:
     return types.void(generators, out, types.int64), emit
 
 
-@intrinsic
-def _draw_masks(typing: Any, generators: Any, thresholds: Any, dear: Any, cheap: Any, steps: Any) -> Any:
-    """Fill ``steps`` words of ``dear`` and ``cheap`` with the bits "a random byte is below the threshold"."""
+@intrinsic(prefer_literal=True)
+def _draw_masks(typing: Any, generators: Any, thresholds: Any, masks: Any, steps: Any, count: Any) -> Any:
+    """Fill ``steps`` words in each of ``count`` rows of ``masks`` with the bits "a random byte is below a threshold"."""
+    if not isinstance(count, types.IntegerLiteral):
+        return None
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        rows = _address(context, builder, signature, args, 1, _BYTES)
-        limits = [builder.load(builder.gep(rows, [_I64(k)]), align=1) for k in (0, 1)]
-        targets = [_address(context, builder, signature, args, k, _I64) for k in (2, 3)]
+        rows, first = (
+            _address(context, builder, signature, args, 1, _BYTES),
+            _address(context, builder, signature, args, 2, _I64),
+        )
+        limits = [builder.load(builder.gep(rows, [_I64(k)]), align=1) for k in range(count.literal_value)]
+        targets = [builder.gep(first, [_I64(k * _ROW)]) for k in range(count.literal_value)]
 
         def compare(i: Any, bits: Any) -> None:
             for limit, target in zip(limits, targets, strict=True):
                 below = builder.icmp_signed("<", builder.bitcast(bits, _BYTES), limit)
                 builder.store(builder.bitcast(below, _I64), builder.gep(target, [i]))
 
-        _random_loop(builder, _address(context, builder, signature, args, 0, _WORDS), args[4], compare)
+        _random_loop(builder, _address(context, builder, signature, args, 0, _WORDS), args[3], compare)
 
-    return types.void(generators, thresholds, dear, cheap, types.int64), emit
+    return types.void(generators, thresholds, masks, types.int64, count), emit
 
 
 @intrinsic
@@ -211,9 +244,7 @@ def _prefetch(typing: Any, array: Any, index: Any) -> Any:
 
 
 @inline
-def _add_hits(
-    dear: Words, cheap: Words, words: int, shares: Words, hits: int, generators: Words, random: Words
-) -> None:
+def _add_hits(masks: Words, count: int, words: int, shares: Words, hits: int, generators: Words, random: Words) -> None:
     """Set the bits of the second stage. Each hit falls on a random bit, and its lane takes a share."""
     for done in range(0, hits, _BATCH):
         now = min(hits - done, _BATCH)
@@ -225,22 +256,33 @@ def _add_hits(
                 (bits >> uint64(6)) & uint64(words - 1),
                 bits >> uint64(16),
             )
-            dear[word] |= uint64(chance < shares[0, lane]) << lane
-            cheap[word] |= uint64(chance < shares[1, lane]) << lane
+            for k in range(count):
+                masks[uint64(k * _ROW) + word] |= uint64(chance < shares[k, lane]) << lane
 
 
 @inline
-def _after_attempt(spin: Any, left: Any, right: Any, up: Any, down: Any, dear: Any, cheap: Any) -> Any:
-    """Apply the Metropolis rule to every lane of one site."""
+def _after_attempt(
+    spin: Any, left: Any, right: Any, up: Any, down: Any, work: Words, at: int, field: bool, switches: Any
+) -> Any:
+    """Apply the Metropolis rule to every lane of one site, with the bits of the masks from the byte ``at`` on.
+
+    In a ``field``, the ``switches`` are those of `_acceptance`.
+    """
+    dear, cheap = _word_at(work, 8 * _ROW + at), _word_at(work, 16 * _ROW + at)
     left, right, up, down = left ^ spin, right ^ spin, up ^ spin, down ^ spin
     across, along = left | right, up | down
     free = (across & along) | (left & right) | (up & down)  # two or more opposed neighbours
     some = across | along
+    if field:
+        aligned, three = spin ^ switches[0], (left & right & along) | (up & down & across)
+        dear ^= aligned & (dear ^ _word_at(work, 24 * _ROW + at))
+        cheap = ~free & (cheap ^ (aligned & (cheap ^ _word_at(work, 32 * _ROW + at))))
+        free &= three | ~aligned | (_word_at(work, 40 * _ROW + at) ^ switches[1])
     return spin ^ (free | (some & cheap) | (~some & dear))
 
 
-@kernel
-def _update(lattice: Words, size: Any, work: Words, stride: int, count: int) -> None:
+@inline
+def _update(lattice: Words, size: Any, work: Words, stride: int, count: int, field: bool, switches: Any) -> None:
     """Make one batch of attempts, reading the masks ``stride`` bytes apart."""
     one, area = uint64(1), size * size
     i = 0
@@ -257,8 +299,10 @@ def _update(lattice: Words, size: Any, work: Words, stride: int, count: int) -> 
                 lattice[site + one],
                 lattice[site - size],
                 lattice[site + size],
-                _word_at(work, 8 * _DEAR + i * stride),
-                _word_at(work, 8 * _CHEAP + i * stride),
+                work,
+                i * stride,
+                field,
+                switches,
             )
             i += 1
         if i < count:
@@ -270,8 +314,10 @@ def _update(lattice: Words, size: Any, work: Words, stride: int, count: int) -> 
                 lattice[site + one - (size if column + one == size else uint64(0))],
                 lattice[site - size + (area if site < size else uint64(0))],
                 lattice[site + size - (area if site + size >= area else uint64(0))],
-                _word_at(work, 8 * _DEAR + i * stride),
-                _word_at(work, 8 * _CHEAP + i * stride),
+                work,
+                i * stride,
+                field,
+                switches,
             )
             i += 1
 
@@ -332,30 +378,36 @@ def _from_lattice(states: Words, lattice: Words, tile: Words) -> None:
 
 
 @kernel
-def _attempt_flips(
-    states: Words,
-    lattice: Words,
-    size: int,
-    attempts: int,
-    width: int,
-    thresholds: NDArray[np.int8],
-    shares: Words,
-    hits: NDArray[np.int64],
-    generators: Words,
-) -> None:
-    """Update ``states`` by way of ``lattice``, in one call, since threads queue for the GIL between calls."""
-    tile, work = np.zeros(LANES * _STREAMS, np.uint64), np.zeros(_SPARE + _BATCH, np.uint64)
-    dear, cheap, random = work[_DEAR:], work[_CHEAP:], work[_SPARE:]
+def _attempt_flips(arrays: Any, size: int, attempts: int, width: int, field: bool, switches: Any) -> None:
+    """Update the states by way of the lattice, in one call, since threads queue for the GIL between calls."""
+    states, lattice, thresholds, shares, hits, generators = arrays
+    tile, work = np.zeros(LANES * _STREAMS, np.uint64), np.zeros((2 + _MASKS_IN_A_FIELD) * _ROW, np.uint64)
+    masks, random = work[_ROW:], work[-_ROW:]
     words = _BATCH * width // LANES
     _to_lattice(states, lattice, tile)
     for batch in range(len(hits)):
         _draw_sites(generators, work, size)
-        _draw_masks(generators, thresholds, dear, cheap, words)
-        _add_hits(dear, cheap, words, shares, hits[batch], generators, random)
         count = min(_BATCH, attempts - batch * _BATCH)
         work[count] = _EDGE  # ends the loop over inner sites
-        _update(lattice, uint64(size), work, width // 8, count)
+        if field:
+            _draw_masks(generators, thresholds, masks, words, _MASKS_IN_A_FIELD)
+            _add_hits(masks, _MASKS_IN_A_FIELD, words, shares, hits[batch], generators, random)
+            _update_in_a_field(lattice, uint64(size), work, width // 8, count, switches)
+        else:
+            _draw_masks(generators, thresholds, masks, words, _MASKS)
+            _add_hits(masks, _MASKS, words, shares, hits[batch], generators, random)
+            _update_with_no_field(lattice, uint64(size), work, width // 8, count)
     _from_lattice(states, lattice, tile)
+
+
+@kernel
+def _update_with_no_field(lattice: Words, size: Any, work: Words, stride: int, count: int) -> None:
+    _update(lattice, size, work, stride, count, False, (uint64(0), uint64(0)))
+
+
+@kernel
+def _update_in_a_field(lattice: Words, size: Any, work: Words, stride: int, count: int, switches: Any) -> None:
+    _update(lattice, size, work, stride, count, True, switches)
 
 
 KERNELS = (_attempt_flips,)

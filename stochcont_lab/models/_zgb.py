@@ -47,7 +47,7 @@ class ZGB(Model):
     limits = (0.0, 1.0)
     parameter_limits = (0.0, 1.0)
     block = 4
-    thread_safe = True
+    thread_safe = _takes_any_block = True
 
     def __post_init__(self) -> None:
         if (size := whole("size", self.size, least=4)) > _LARGEST:

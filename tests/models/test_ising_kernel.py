@@ -159,3 +159,25 @@ def test_a_processor_without_wide_vectors_gives_the_same_numbers_and_announces_i
         check=True,
     )
     assert there.stdout.split() == ["True", "False", here["digest"]]
+
+
+@pytest.mark.parametrize("replicas", [5, 64])
+def test_each_lane_matches_exact_enumeration_in_its_own_field(replicas):
+    model, rng = Ising(size=4, parameter="field", temperature=3.0), np.random.default_rng(2)
+    every = np.arange(2**16, dtype=np.uint64)[:, np.newaxis]
+    table = np.stack([model.restrict(every), energy(model.spins(every))], axis=1)
+    p = rng.permutation(np.linspace(-1.9, 1.5, replicas))
+    weights = np.exp(-16 * (table[:, 1] - np.outer(p, table[:, 0])) / 3.0)
+    states = model.evolve(model.create(p, rng), p, 100, rng)
+    mean, error = mean_and_error(table[np.array([model.evolve(states, p, 50, rng)[:, 0].copy() for _ in range(2500)])])
+    assert np.abs((mean - weights @ table / weights.sum(axis=1, keepdims=True)) / error).max() < 4.5
+
+
+def test_a_fixed_field_is_the_same_as_that_value_of_the_parameter():
+    def final(model, p):
+        rng, p = np.random.default_rng(1), np.full(3, p)
+        return model.evolve(model.create(p, rng), p, 20, rng).tolist()
+
+    assert final(Ising(8, field=-0.3), 2.0) == final(Ising(8, parameter="field", temperature=2.0), -0.3)
+    with pytest.raises(ValueError, match="temperature"):
+        Ising(8, parameter="field")

@@ -45,6 +45,7 @@ def sharpened(work: Work, cloud: Cloud, estimate: Estimate) -> Steps[Spectrum]:
     if not settings.adapt:
         return spectrum
     usual = float(np.median([node.point.tau * node.point.M for node in work.trail.stretch] or 0))
+    usual = min(usual, cloud.knobs.tau * cloud.knobs.M)  # the first clouds of a run are often far too large
     most_M = work.allowed("M", math.inf) * (_BATCHES if "M" in settings.adapt else 1)
     width = 2 * max(cloud.knobs.sigma, min(settings.ds, work.memory.widest) * ("sigma" in settings.adapt))
     time, M, spent, longest = spectrum.tau, cloud.knobs.M, 0.0, math.inf

@@ -40,7 +40,7 @@ class Network(Model):
     """
 
     block = 4 * LANES
-    thread_safe = True
+    thread_safe = _takes_any_block = True
 
     def __init__(
         self,
