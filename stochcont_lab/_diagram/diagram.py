@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import threading
 import time
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, cast
@@ -132,8 +133,9 @@ class Diagram(Results, Saving):
         self._read_lifetimes(file, dispatcher.workers, dispatcher.executor)
 
     def _read_lifetimes(self, file: SavedFile, workers: int | None, executor: Any) -> None:
-        if "lifetimes" in (file.diagram or {}):
-            self._lifetimes = lifetime_files.revived(Lifetimes, file, None, workers, executor, wanted_from(self.runs))
+        if member := self._plan.members.get((file.diagram or {}).get("lifetimes_of", -1)):
+            wanted = wanted_from(self.runs, member.run)
+            self._lifetimes = lifetime_files.revived(Lifetimes, file, None, workers, executor, wanted)
             self._lifetimes._diagram = self
 
     @classmethod
@@ -156,6 +158,16 @@ class Diagram(Results, Saving):
         if not diagram._plan.members:
             raise ValueError("a diagram needs at least one run")
         return diagram
+
+    @classmethod
+    def _joined(cls, diagrams: Sequence[Diagram], names: Iterable[str]) -> Diagram:
+        """Return several diagrams as one for a file, with these ``names`` for their runs and the first lifetimes."""
+        plan, joined = functools.reduce(Plan.joined, (one._plan for one in diagrams)), cls.__new__(cls)
+        for number, name in zip([n for n, member in plan.members.items() if member.name], names, strict=True):
+            plan = plan.changed(number, name=name)
+        joined._begin(replace(plan, budget=None))
+        joined._lifetimes = next((one._lifetimes for one in diagrams if one._lifetimes is not None), None)
+        return joined
 
     def _change(self, rule: Callable[[Plan], Plan]) -> None:
         """Swap the plan for the next, and write that down."""
@@ -184,7 +196,10 @@ class Diagram(Results, Saving):
     def _document(self) -> Document:
         plan = self._plan
         ended = all(member.driver.stop_reason(member.driver.record) for member in plan.members.values())
-        lifetimes = {} if self._lifetimes is None else {"lifetimes": lifetime_files.describe(self._lifetimes)}
+        lifetimes = {}
+        if (own := self._lifetimes) is not None:
+            for number in [n for n, member in plan.members.items() if member.run.model is own.model][:1]:
+                lifetimes = {"lifetimes": lifetime_files.describe(own), "lifetimes_of": number}
         return document(self._identity, plan, ended and plan.active is None and self.complete, lifetimes)
 
     def _drivers(self) -> list[Driver]:
@@ -346,7 +361,8 @@ class Diagram(Results, Saving):
         coexist. The ``options`` are those of `Lifetimes`. The diagram keeps the last that it has returned as
         `measured_lifetimes`, and draws and saves them with its branches.
         """
-        self._lifetimes = lifetimes_of(self, at, tol, options)
+        first = next((m.run for m in self._plan.members.values() if m.steady and m.driver.record.nodes), None)
+        self._lifetimes = lifetimes_of(self, first, at, tol, options)
         return self._lifetimes
 
     @property

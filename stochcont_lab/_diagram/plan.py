@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -124,6 +125,36 @@ class Plan:
     def search_halt(self) -> str:
         """The name in ``tried`` which says that the present budget was not enough for the searches."""
         return f"search within {self.budget}"
+
+    def curve_name(self, number: int) -> str:
+        """Return the name under which a member is drawn. The other way from a start continues the first way's curve."""
+        member = self.members[number]
+        first = self.members.get(-1 if member.parent is None or member.how != OTHER_WAY else member.parent)
+        return first.name if first and not first.hidden and re.fullmatch(r"branch \d+", member.name) else member.name
+
+    def with_back(self, number: int, member: Member) -> Plan:
+        """Undo `without`. What the member has cost then counts as its own again."""
+        if member.name in (other.name for other in self.members.values()):
+            member = replace(member, name=self.free_name())
+        members = dict(sorted({**self.members, number: member}.items()))
+        return replace(self, members=members, other_cost=self.other_cost - member.driver.cost)
+
+    def joined(self, other: Plan) -> Plan:
+        """Return the plan with the members of ``other`` after its own, and with the ways on that both have tried."""
+        members = {
+            self.count + number: replace(m, parent=None if m.parent is None else self.count + m.parent)
+            for number, m in other.members.items()
+        }
+        ways = (name.partition(" ") for name in other.tried)
+        tried = {f"{self.count + int(number)} {way}" for number, _, way in ways if number.isdigit()}
+        return replace(
+            self,
+            members={**self.members, **members},
+            tried=self.tried | tried,
+            notes=(*self.notes, *other.notes),
+            count=self.count + other.count,
+            other_cost=self.other_cost + other.other_cost,
+        )
 
     def other_way(self, number: int) -> Member | None:
         return next((m for m in self.members.values() if (m.parent, m.how) == (number, OTHER_WAY)), None)

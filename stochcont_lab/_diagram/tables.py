@@ -91,7 +91,8 @@ class Results:
         visible._plan = replace(
             plan, members={key: member for key, member in plan.members.items() if not member.hidden}
         )
-        named = list(visible.branches.items())
+        numbers = {member.name: number for number, member in plan.members.items()}
+        named = [(plan.curve_name(numbers[name]), branch) for name, branch in visible.branches.items()]
         return [
             (name, b)
             for name, b in named

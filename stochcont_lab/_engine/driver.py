@@ -171,8 +171,7 @@ class Driver:
                 self.dispatcher.keeper.close()
             finally:
                 with self._swapping:
-                    kept = {k: past for k, past in self.record.histories.items() if all(map(are_usable, past))}
-                    self.record = replace(self.record, histories=kept)
+                    self.record = _without_closed(self.record)
                     self.given = self.given if all(map(are_usable, self.given or ())) else None
 
     def take_over(self, dispatcher: Dispatcher) -> None:
@@ -269,6 +268,13 @@ class Driver:
         n = whole("the number of points to rewind", n, 0)
         with self._swapping:
             self.record = self._rewound(_scripted(self.record, ()), n)
+
+    def swap(self, record: Record) -> Record:
+        """Go back to an earlier ``record`` of this run, and return the one that it replaces."""
+        with self._swapping:
+            replaced, self.record = self.record, replace(_without_closed(record), outbox=())
+            self._attempt, self._unreported = None, True
+        return replaced
 
     def refine(self, k: int, tol: float) -> None:
         """Abandon the point in progress, and narrow the special point ``k``. A run that has ended stays so."""
@@ -514,6 +520,10 @@ class Driver:
         """
         both = zip(nodes, record.nodes, record.shown, strict=True)
         return tuple(mapped if now is before else self.shown([now], record.journal)[0] for now, before, mapped in both)
+
+
+def _without_closed(record: Record) -> Record:
+    return replace(record, histories={k: past for k, past in record.histories.items() if all(map(are_usable, past))})
 
 
 def _scripted(record: Record, script: tuple[Intervention, ...]) -> Record:

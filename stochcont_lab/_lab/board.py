@@ -12,9 +12,11 @@ from bokeh.models import TapTool
 
 from .._diagram import Diagram
 from .._methods.table import METHODS
+from .._results.lifetime_picture import lifetime_picture
 from .._results.vertical import Vertical
 from ..plots._branches import DiagramView
 from ..plots._clouds import CloudView
+from ..plots._lifetimes import FrontView, LifetimeView
 from ..plots._loops import LoopView
 from ..plots._pane import BokehPane
 from ..plots._paths import PathView
@@ -32,19 +34,19 @@ class Board:
 
     def __init__(self, workspace: Workspace, guard: Guard) -> None:
         self._workspace = workspace
-        self._pane = BokehPane(self._build(), on_tap=lambda _, row: guard(lambda: self._tapped(row)))
+        self._pane = BokehPane(self._build(), on_tap=lambda source, row: guard(lambda: self._tapped(row, source)))
         self.widget = styled(widgets.Box([self._pane]), "board")
 
     def _build(self) -> list[Any]:
         workspace, track = self._workspace, self._workspace.active
         (parameter, observables), vertical = track.axes, workspace.vertical
-        self._layout = *_, steered, cycling, watching = self._wanted_layout()
+        self._layout = *_, timed, steered, cycling, watching = self._wanted_layout()
         self._tracks: list[Track] = []
         self._drawn: dict[str, Any] = {}
         live = "simulator" if watching else "run" * track.is_steady
         self.diagram = DiagramView(parameter, vertical, live=live, log_p=workspace.log_p, log_x=track.log_x)
         first = track.run.branch.observables[0]
-        self.diagram.figure.add_tools(TapTool(renderers=[self.diagram.dots], visible=False))
+        self.diagram.figure.add_tools(TapTool(renderers=[self.diagram.dots, self.diagram.stars], visible=False))
         self._snapshot = SnapshotView(observable=first)
         up = vertical.index or min(1, len(observables) - 1)  # of the phase plane
         # Nothing is recorded between the points, so the charts over time keep to x.
@@ -68,6 +70,10 @@ class Board:
             self._loops = [LoopView(parameter, across, Vertical.of(up, observables, track.vector))] if cycling else []
             others = [view.figure for view in self._loops] or (self._trace.figures if steered else [])
             figures = [self.diagram.figure, self._cloud.figure, *others, self._snapshot.figure, *self._strip.figures]
+            if timed:
+                self._lifetimes = LifetimeView(parameter, workspace.log_p, under=self.diagram.figure)
+                self._front = FrontView(parameter)
+                figures[1:1] = [self._lifetimes.figure, self._front.figure]
         for figure in figures:
             figure.update(sizing_mode="stretch_both", height=None)  # the style sheet sizes their cells
         return figures
@@ -79,6 +85,7 @@ class Board:
             *track.axes,
             workspace.vertical,
             workspace.log_p,
+            workspace.lifetimes is not None,
             steered,
             track.is_cycles,
             workspace.worker.player is not None,
@@ -89,9 +96,13 @@ class Board:
         """Changes when the diagram does."""
         return self._layout, self._drawn.get("diagram")
 
-    def _tapped(self, row: int) -> None:
-        data = self.diagram.points.data
-        if row < len(data["row"]):
+    def _tapped(self, row: int, source: str = "points") -> None:
+        workspace, data, stars = self._workspace, self.diagram.points.data, self.diagram.specials.data
+        if source == "special_points":
+            if row < len(stars["p"]):
+                listed = (one for one in workspace.specials if one[0].run.branch.specials[one[1]].p == stars["p"][row])
+                workspace.chosen, workspace.starred = None, next(listed, None)
+        elif row < len(data["row"]):
             self._workspace.choose(self._tracks[data["branch"][row]], data["row"][row])
 
     def refresh(self) -> None:
@@ -102,25 +113,46 @@ class Board:
         mark(self.widget, "bare", not any(track.run.branch for track in workspace.alike))
         tracks = workspace.shown
         branches = ((track, track.run.branch) for track in tracks)
-        contents = [(track, track.label, workspace.colour(track), b.points, b.specials) for track, b in branches]
+        contents = [
+            (track, workspace.curve_label(track), workspace.colour(track), b.points, b.specials)
+            for track, b in branches
+        ]
+        lifetimes = workspace.lifetimes
+        timed = lifetimes and (lifetimes.rows, lifetimes.horizon)
         with self._pane.frame():
-            self._if_new("diagram", (contents, workspace.traces(), workspace.span), lambda: self._draw_diagram(tracks))
+            self._if_new(
+                "diagram", (contents, workspace.traces(), workspace.span, timed), lambda: self._draw_diagram(tracks)
+            )
             track, point = workspace.chosen or (None, None)
             self.diagram.ring(tracks.index(track) if track in tracks else None, point.index if point else 0)
             if not self._layout[-1]:
                 self._draw_run()
+                if lifetimes is not None and (front := lifetimes.front) is not None:
+                    self._if_new("front", front, lambda: self._front.draw(front))
+                mark(self.widget, "no-front", "front" not in self._drawn)
+                for name, empty in self._strip.empty.items():
+                    mark(self.widget, f"no-{name}", empty)
             elif (player := workspace.worker.player) is not None:
                 self._if_new("samples", player.snapshot, lambda: self._draw_samples(player))
 
     def _draw_diagram(self, tracks: list[Track]) -> None:
-        workspace, labels = self._workspace, [track.label for track in tracks]
+        workspace = self._workspace
+        labels = [workspace.curve_label(track) for track in tracks]
         # A diagram of just these lists each special point once, whichever are hidden.
         branches = Diagram.of({track.label: track.run for track in tracks}).branches.values() if tracks else ()
-        several = len(tracks) > 1 or any(track.hidden for track in workspace.alike)
-        colours, self._tracks = [workspace.colour(track) for track in tracks], tracks
+        several = len(set(labels)) > 1 or any(track.hidden for track in workspace.alike)
+        colours, self._tracks = dict(zip(labels, map(workspace.colour, tracks), strict=True)), tracks
+        lifetimes = lifetime_picture([workspace.lifetimes])
         self.diagram.draw(
-            [*map(as_drawn, branches)], labels if several else None, workspace.traces(), workspace.span, colours
+            [*map(as_drawn, branches)],
+            labels if several else None,
+            workspace.traces(),
+            workspace.span,
+            [*colours.values()],
+            lifetimes,
         )
+        if lifetimes is not None and not self._layout[-1]:
+            self._lifetimes.draw(lifetimes)
 
     def _draw_run(self) -> None:
         track, chosen = self._workspace.active, self._workspace.chosen

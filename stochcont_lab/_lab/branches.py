@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from functools import partial
 from typing import Any
 
 import ipywidgets as widgets
@@ -14,6 +15,7 @@ from ..plots._words import special_name
 from . import notebook
 from .parts import Bound, Guard, button, entry, number, reveal, row, styled
 from .state.opening import first_range
+from .state.track import Track
 from .state.workspace import Workspace
 from .status import branches_html
 
@@ -23,7 +25,7 @@ class BranchesTab:
 
     title = "Branches"
 
-    def __init__(self, workspace: Workspace, guard: Guard) -> None:
+    def __init__(self, workspace: Workspace, guard: Guard, onwards: Onwards) -> None:
         self._workspace = workspace
         self._list = styled(widgets.HTML(), "branches")
         name = widgets.Text(
@@ -39,14 +41,14 @@ class BranchesTab:
         self._search = Bound(search, guard, lambda wanted: setattr(self._diagram, "search", wanted))
         cycles = _checkbox("follow oscillations", "Follow the cycles that are born at each Hopf point")
         self._cycles = Bound(cycles, guard, lambda wanted: setattr(self._diagram, "cycles", wanted))
-        self._starts, self._onwards = Starts(workspace, guard), Onwards(workspace, guard)
+        self._starts = Starts(workspace, guard)
         self.widget = styled(
             widgets.VBox(
                 [
                     self._list,
                     row("Name", name, self._hidden.widget, self._remove, self._back),
                     self._starts.widget,
-                    self._onwards.widget,
+                    onwards.controls,
                     row("To complete the diagram, switch up to depth", self._depth.widget, search, cycles),
                 ]
             ),
@@ -66,12 +68,11 @@ class BranchesTab:
         self._name.show(workspace.active.label)
         self._hidden.show(workspace.active.hidden)
         self._remove.disabled = len(workspace.tracks) == 1
-        reveal(self._back, workspace.dropped)
+        reveal(self._back, workspace.last_removal)
         self._depth.show(str(self._diagram.depth))
         self._search.show(bool(self._diagram.search))
         self._cycles.show(self._diagram.cycles)
         self._starts.refresh()
-        self._onwards.refresh()
 
 
 def _checkbox(label: str, tooltip: str) -> Any:
@@ -119,11 +120,14 @@ class Starts:
 
 
 class Onwards:
-    """Ways on from a special point: to the branch that is born there, or along a second parameter."""
+    """Ways on from a special point: to the branch that is born there, or along a second parameter.
+
+    Its ``controls`` stand under Branches. Its ``widget`` shows them above the figures too, once a star is clicked.
+    """
 
     def __init__(self, workspace: Workspace, guard: Guard) -> None:
         self._workspace = workspace
-        self._special = Bound(widgets.Dropdown(tooltip="The special point to go on from"), guard, lambda _: None)
+        self._special = Bound(widgets.Dropdown(tooltip="The special point to go on from"), guard, self._pick)
         self._side = widgets.Dropdown(
             options=[("one side", 1), ("other side", -1)], tooltip="Which half of the crossing branch to follow"
         )
@@ -137,10 +141,23 @@ class Onwards:
         follow = button("Follow", "Trace this point in the plane of the two parameters", guard, self._follow)
         self._following = row("Vary", self._second.widget, "now", self._q, "from", self._low, "to", self._high, follow)
         self._lacking = row("To follow it in a second parameter, define a function from that parameter to the model.")
-        self.widget = row("At the", self._special.widget, self._side, self._switch, self._following, self._lacking)
+        self.controls = row("At the", self._special.widget, self._side, self._switch, self._following, self._lacking)
+        close = button("Close", "Put these controls away", guard, partial(setattr, workspace, "starred", None))
+        self.widget = row(self.controls, close, kind="inspect")
+        self._listed: tuple[object, list[tuple[Track, int]]] = (None, [])
+
+    def _pick(self, special: tuple[Track, int]) -> None:
+        self._workspace.starred = self._workspace.starred and special
+
+    def _leave(self) -> tuple[Continuation, int]:
+        """Hand the controls to the run with the special point that is picked, and return both."""
+        track, k = self._special.widget.value
+        self._workspace.activate(track)
+        self._workspace.starred = None
+        return track.run, k
 
     def _cross(self) -> None:
-        run, k = self._workspace.active.run, self._special.widget.value
+        run, k = self._leave()
         if run.branch.specials[k].kind == "hopf":
             self._workspace.follow(run.switch(k), "cycles")
         else:
@@ -148,7 +165,7 @@ class Onwards:
 
     def _seconds(self) -> dict[str, float | None]:
         """Return what can be the second parameter, with its value if that is known."""
-        if isinstance(model := self._workspace.active.run.model, Network):
+        if isinstance(model := self._special.widget.value[0].run.model, Network):
             return {name: value for name, value in model.parameters.items() if name != model.parameter}
         return dict.fromkeys(notebook.functions())
 
@@ -159,25 +176,30 @@ class Onwards:
         self._q.disabled = q is not None
 
     def _follow(self) -> None:
-        run, name = self._workspace.active.run, self._second.widget.value
+        run, name = self._special.widget.value[0].run, self._second.widget.value
         if isinstance(run.model, Network):
             family: Any = run.model.family(name)
         else:
             name = next(iter(inspect.signature(family := notebook.functions()[name]).parameters))
         q, low, high = (number(name, box.value) for box in (self._q, self._low, self._high))
-        curve = run.follow(self._special.widget.value, family, q, (low, high), name)
+        curve = run.follow(self._special.widget.value[1], family, q, (low, high), name)
+        self._leave()
         self._workspace.follow(curve, f"{self._special.widget.label.partition(' at ')[0]} in {name}")
 
     def refresh(self) -> None:
-        track = self._workspace.active
-        specials = track.run.branch.specials if track.is_steady else ()
-        reveal(self.widget, specials)
+        workspace = self._workspace
+        if (content := [(track, track.run.branch.specials) for track in workspace.shown]) != self._listed[0]:
+            self._listed = content, workspace.specials
+        specials = {
+            (track, k): dict(content)[track][k] for track, k in self._listed[1] if k < len(dict(content)[track])
+        }
+        reveal(self.controls, specials)
+        reveal(self.widget, workspace.starred in specials)
         if specials:
-            k = min(self._special.widget.value or 0, len(specials) - 1)
-            self._special.show(
-                k, options=tuple((f"{special_name(s.kind)} at {s.p:.4g}", i) for i, s in enumerate(specials))
-            )
-            kind, names, before = specials[k].kind, tuple(self._seconds()), self._second.widget.value
+            picked = next(one for one in (workspace.starred, self._special.widget.value, *specials) if one in specials)
+            options = tuple((f"{special_name(s.kind)} at {s.p:.4g}", one) for one, s in specials.items())
+            self._special.show(picked, options=options)
+            kind, names, before = specials[picked].kind, tuple(self._seconds()), self._second.widget.value
             self._second.show(name := before if before in names else next(iter(names), None), options=names)
             if name != before:
                 self._suggest(name)

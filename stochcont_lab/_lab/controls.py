@@ -19,7 +19,7 @@ from .parts import Bound, Guard, Knob, Shell, button, number, reveal, row, style
 from .state.advice import shown_advice
 from .state.worker import Goal
 from .state.workspace import Workspace
-from .status import point_html, status_html
+from .status import lifetimes_html, point_html, status_html
 
 
 class Toolbar:
@@ -33,13 +33,15 @@ class Toolbar:
             workspace.chosen = None
             worker.start(goal)
 
-        def try_again() -> None:
-            workspace.chosen = None
-            worker.try_again()
-
         self._run = button("Run", "", guard, lambda: drive(workspace.goal), "play")
         tip = "Follow every branch both ways, and switch at each branch point"
         self._complete = button("Complete diagram", tip, guard, partial(drive, "all"))
+        tip = "Measure how long each metastable state lasts before noise tips it"
+        self._lifetimes = button("Lifetimes", tip, guard, workspace.measure_lifetimes)
+        self._undo, self._redo = (
+            button(name, name, guard, act)
+            for name, act in (("Undo", workspace.steps.undo), ("Redo", workspace.steps.redo))
+        )
         self._play = button("Play", "Let the simulator go on", guard, partial(drive, "watch"), "play")
         self._pause = button("Pause", "Stop for now; this changes no result", guard, worker.pause, "pause")
         self._step = button("Step", "Go on for one point", guard, partial(drive, "point"), "step-forward")
@@ -52,7 +54,7 @@ class Toolbar:
             "Try again",
             "Discard the current point and measure a new cloud for it, with the settings as they are now",
             guard,
-            try_again,
+            workspace.try_again,
             "undo",
         )
         self._accept = button("Accept", "Keep this cloud and finish the point", guard, partial(drive, "point"), "check")
@@ -67,6 +69,8 @@ class Toolbar:
             row(self._run, self._play, self._pause, self._step, watch, kind="group"),
             self._by_hand,
             self._complete,
+            self._lifetimes,
+            row(self._undo, self._redo),
             row(self._branch.widget, self._component.widget, kind="end"),
         )
 
@@ -75,19 +79,28 @@ class Toolbar:
         running, ended, watching = worker.goal is not None, track.run.branch.stop_reason is not None, worker.player
         diagram, whole = track.study.diagram, track.study.whole
         complete = not running and diagram.complete
-        done = (complete if whole else ended) and not track.error
+        done = (complete if whole else ended) and not track.error and workspace.goal != "lifetimes"
         self._run.button_style = "" if running or track.trying or done else "primary"
         self._run.tooltip = "Follow all branches of the diagram" if whole else "Follow the branch to its end"
         self._complete.button_style = "primary" if done and not running else ""
         reveal(self._complete, not (whole or watching or complete) and any(run.branch for run in diagram.runs.values()))
+        labels = {point.stability for other in workspace.alike for point in other.run.branch}
+        reveal(self._lifetimes, track.is_steady and not watching and {"stable", "unstable"} <= labels)
+        self._lifetimes.disabled = running
+        for control, steps in ((self._undo, workspace.steps.done), (self._redo, workspace.steps.undone)):
+            reveal(control, steps)
+            control.tooltip = f"{control.description}: {steps[-1].words if steps else 'nothing'}"
         reveal(self._watch.widget, not track.is_curve)
         self._pause.button_style = "primary" if running and not watching else ""
         self._watch.show(watching is not None)
         reveal(self._run, not watching)
         reveal(self._play, watching)
         self._step.disabled = watching is not None
-        reveal(self._by_hand, not watching and (running or ended or track.fit or track.run.interventions))
-        self._again.disabled = track.fit is None and not running and not ended
+        reveal(
+            self._by_hand,
+            not watching and (running or ended or track.fit or track.in_progress or track.run.interventions),
+        )
+        self._again.disabled = not (track.fit or running or ended or track.in_progress) or worker.goal == "lifetimes"
         self._accept.disabled = running or not track.pending
         self._accept.button_style = "primary" if track.trying and not running else ""
         tracks = dict.fromkeys((*workspace.tracks, track))  # a run on trial may just have been dropped
@@ -171,21 +184,51 @@ class Status:
         spending = row(self._calls, "budget", box, kind="spending")
         self.widget = widgets.VBox([row(self._text, spending, kind="report"), self._bar])
 
+    @property
+    def _budgeted(self) -> tuple[Any, int | None]:
+        """What Run spends calls on, and its budget."""
+        track, lifetimes = self._workspace.active, self._workspace.lifetimes
+        if lifetimes is not None and self._workspace.goal == "lifetimes":
+            return lifetimes, lifetimes.budget
+        return track.budgeted, track.budget
+
     def _set_budget(self, text: str) -> str:
-        track = self._workspace.active
+        owner = self._budgeted[0]
         stopped = any(other.run.branch.stop_reason == "budget" for other in self._workspace.tracks)
         budget: Any = number("budget", re.sub(r",(?=\d{3}\b)", "", text)) if text.strip() else None
-        track.budgeted.tune(budget=budget)
-        return "Press Run to go on." * (stopped and (budget is None or budget > track.budgeted.cost.calls))
+        owner.tune(budget=budget)
+        return "Press Run to go on." * (stopped and (budget is None or budget > owner.cost.calls))
 
     def refresh(self) -> None:
         worker = self._workspace.worker
-        self._text.value = status_html(worker)
-        track = self._workspace.active
-        self._calls.value = calls_in_words(track.budgeted.cost, track.budget)
-        self._budget.show("" if track.budget is None else str(track.budget))
+        self._text.value = status_html(worker, self._workspace.lifetimes)
+        owner, budget = self._budgeted
+        self._calls.value = calls_in_words(owner.cost, budget)
+        self._budget.show("" if budget is None else str(budget))
         progress = worker.progress
         self._bar.value = round(progress.fraction, 2) if progress and not worker.player else 0
+
+
+class HorizonRow:
+    """The time for which the user will watch the system, and where it tips within that time."""
+
+    def __init__(self, workspace: Workspace, guard: Guard) -> None:
+        self._workspace = workspace
+        tip = "The time for which you will watch the system. The figures then mark where it tips"
+        box = styled(widgets.Text(tooltip=tip, placeholder="a time", continuous_update=False), "number")
+        self._time, self._found = Bound(box, guard, self._set), widgets.HTML()
+        self.widget = row("Watched for", box, self._found)
+
+    def _set(self, text: str) -> None:
+        if (lifetimes := self._workspace.lifetimes) is not None:
+            lifetimes.horizon = number("the time", text) if text.strip() else None
+
+    def refresh(self) -> None:
+        lifetimes = self._workspace.lifetimes
+        reveal(self.widget, lifetimes is not None and self._workspace.worker.player is None)
+        if lifetimes is not None:
+            self._time.show("" if lifetimes.horizon is None else f"{lifetimes.horizon:g}")
+            self._found.value = lifetimes_html(lifetimes)
 
 
 class Footer:

@@ -14,23 +14,28 @@ from IPython.display import display
 from .._diagram import Diagram
 from .._results.overlays import named
 from .._runs.continuation import Continuation
+from .._runs.lifetimes import Lifetimes
 from .._support.files import PathLike
 from ..plots._still import Still
 from ..plots._words import counted
 from .board import Board
-from .branches import BranchesTab
-from .controls import Footer, KnobRow, Status, Toolbar
+from .branches import BranchesTab, Onwards
+from .controls import Footer, HorizonRow, KnobRow, Status, Toolbar
 from .files import FilesTab
 from .notebook import Cell, Stand, answer_while_busy
 from .parts import Notice, styled
 from .picker import NetworkRow, Picker
-from .state.opening import open_file
+from .state.opening import diagram_with, open_file
 from .state.workspace import Workspace
 from .tabs import OverlayTab, PythonTab, SettingsTab
 from .watching import WatchRow
 
-Source = Continuation | Diagram | Sequence[Continuation] | Mapping[str, Continuation] | PathLike
+Source = Continuation | Diagram | Lifetimes | Sequence[Continuation] | Mapping[str, Continuation] | PathLike
 
+_STILL = (
+    "This is a still picture. If the kernel is still running, the dashboard comes back by itself in a moment. "
+    "If it is not, run the cell for a new one."
+)
 _PATIENCE = 2.0  # seconds to wait for a pause, which a user's model may delay for as long as it likes
 
 
@@ -44,8 +49,8 @@ class Lab:
     Parameters
     ----------
     run
-        A run, a `Diagram`, a list of runs or a dictionary of them by name; or the path of a saved file, or of an SBML
-        or Antimony file. Without one, the dashboard offers the built-in models with ready starts.
+        A run, a `Diagram`, `Lifetimes`, a list of runs or a dictionary of them by name; or the path of a saved file, or
+        of an SBML or Antimony file. Without one, the dashboard offers the built-in models with ready starts.
     overlays, component
         What to draw behind the diagram, and on its vertical axis, as for `stochcont_lab.plots.diagram`.
 
@@ -82,10 +87,19 @@ class Lab:
             knobs,
             WatchRow(workspace, guard),
         ]
-        below: list[Any] = [Status(workspace, guard), self._board, Footer(workspace, guard)]
+        onwards = Onwards(workspace, guard)
+        below: list[Any] = [
+            Status(workspace, guard),
+            onwards,
+            HorizonRow(workspace, guard),
+            self._board,
+            Footer(workspace, guard),
+        ]
         self._parts = above + below
         self._pages: list[Any] = [
-            *(page(workspace, tab_guard) for page in (SettingsTab, BranchesTab, OverlayTab, FilesTab)),
+            SettingsTab(workspace, tab_guard),
+            BranchesTab(workspace, tab_guard, onwards),
+            *(page(workspace, tab_guard) for page in (OverlayTab, FilesTab)),
             PythonTab(workspace),
         ]
         self._tabs = widgets.Tab([page.widget for page in self._pages], titles=[page.title for page in self._pages])
@@ -119,9 +133,9 @@ class Lab:
         lost = [track for track in old.tracks if track.run.branch and track.run not in runs]
         if not lost or old.saved[1] == old.contents:
             return ""
-        self._workspace.dropped, old.dropped = lost, []
+        self._workspace.inherit(list(dict.fromkeys(track.study for track in lost)))
         count = counted(len(lost), "unsaved branch")
-        return f"The dashboard that this one replaces had {count}. Bring back, under Branches, returns what it had."
+        return f"The dashboard that this one replaces had {count}. Undo brings back what it had."
 
     @property
     def diagram(self) -> Diagram:
@@ -178,7 +192,7 @@ class Lab:
             worker.listeners.remove(self._refresh)
             if not worker.listeners:
                 worker.pause()
-            for widget in list(_family(self._widget)):
+            for widget in dict.fromkeys(_family(self._widget)):
                 widget.close()
         if worker.goal is None:
             worker.join(_PATIENCE)
@@ -196,7 +210,7 @@ class Lab:
             self._stand.display(self._still())
 
     def _still(self) -> Still:
-        (path, contents), caption = self._workspace.saved, "This is a still picture. Run the cell for a new dashboard."
+        (path, contents), caption = self._workspace.saved, _STILL
         if path:
             as_of = "these branches" if contents == self._workspace.contents else "the branches as they were last saved"
             caption += f" scl.Lab({path!r}) brings back {as_of}."
@@ -249,6 +263,7 @@ class Lab:
 
 def _sources(given: Any) -> list[tuple[str, Continuation | Diagram]]:
     """Return the runs and diagrams that the user has ``given``, each with its name if it has one."""
+    given = diagram_with(given) if isinstance(given, Lifetimes) else given
     listed = [("", one) for one in (given if isinstance(given, list | tuple) else [given])]
     sources = [(str(name), one) for name, one in given.items()] if isinstance(given, Mapping) else listed
     for _, one in sources or [("", given)]:

@@ -7,12 +7,10 @@ from pathlib import Path
 
 import ipywidgets as widgets
 
-from .._support.files import located, write_whole
-from ..plots._words import counted
-from .parts import Guard, button, row, styled
-from .presets import script_of
+from .parts import Guard, button, reveal, row, styled
 from .state.opening import open_file
 from .state.workspace import Workspace
+from .state.writing import ExistsError, write
 
 _EXPORTS = {
     "CSV": (".csv", "Write the points of all branches as a table"),
@@ -32,13 +30,23 @@ class FilesTab:
 
     def __init__(self, workspace: Workspace, guard: Guard) -> None:
         self._workspace = workspace
-        self._warned: Path | None = None
+        self._refused: Path | None = None
         name = workspace.saved[0] or "diagram"
         self._name = widgets.Text(name, tooltip="A file name, from the notebook's folder. The ending is added.")
         save = button("Save", "Save all branches, to go on later", guard, partial(self._write, ".h5"))
-        reopen = button("Open", "Open a saved diagram beside this one, or a model file", guard, self._open)
+        reopen = button("Open", "Open a saved diagram, or a model file", guard, self._open)
         exports = [button(label, tip, guard, partial(self._write, end)) for label, (end, tip) in _EXPORTS.items()]
-        self.widget = row(styled(self._name, "wide"), row(save, reopen, kind="group"), row("Export", *exports))
+        self._replace = button(
+            "Replace", "Write over the file that exists. Undo brings it back", guard, self._overwrite
+        )
+        self._replace.button_style = "danger"
+        self._name.observe(
+            lambda _: guard(partial(setattr, self, "_refused", None)) if self._refused else None, "value"
+        )
+        # Replace has a line of its own, so that the second half of a double click cannot land on it.
+        line = row(styled(self._name, "wide"), row(save, reopen, kind="group"), row("Export", *exports))
+        self.widget = styled(widgets.VBox([line, row(self._replace)]), "page")
+        self.refresh()
 
     def _path(self, suffix: str) -> Path:
         path = Path(self._name.value.strip()).expanduser()
@@ -49,37 +57,21 @@ class FilesTab:
         return path.with_suffix(suffix) if path.suffix in _SUFFIXES else path.with_name(path.name + suffix)
 
     def _write(self, suffix: str) -> str:
-        workspace, path = self._workspace, self._path(suffix)
-        track, tracks = workspace.active, workspace.tracks
-        warned, self._warned = self._warned, None
-        if path.exists() and path != warned:
-            self._warned = path
-            raise ValueError(f"{path} exists. Press the button again to replace it, or change the name.")
-        lone = len(tracks) == 1 and not (track.study.whole or track.study.named)  # then it stays a plain run
-        if suffix == ".h5":
-            saved = (str(path), workspace.contents)
-            (track.run if lone else workspace.gathered(tracks)).save(path)
-            workspace.saved = saved
-        elif suffix == ".csv":
-            (track.run.branch if lone else workspace.gathered(tracks)).to_csv(path)
-        elif suffix == ".py":
-            write_whole(located(path), script_of((tracks := [track])[0].run).encode())
-        elif not (tracks := workspace.shown):
-            raise ValueError("every branch of this diagram is hidden")
-        else:
-            diagram = workspace.gathered(tracks)
-            write = diagram.save_html if suffix == ".html" else diagram.save_figure
-            write(path, overlays=workspace.overlays, component=workspace.vertical)
-        left_out = ", ".join(other.label for other in workspace.tracks if other not in tracks and other.run.branch)
-        return f"Wrote {located(path)}, with {counted(len(tracks), 'branch')}." + f" Not in it: {left_out}." * bool(
-            left_out
-        )
+        path, self._refused = self._path(suffix), None
+        try:
+            return write(self._workspace, path)
+        except ExistsError:
+            self._refused = path
+            raise
+
+    def _overwrite(self) -> str:
+        path, self._refused = self._refused, None
+        return "" if path is None else write(self._workspace, path, replace=True)
 
     def _open(self) -> str:
         typed = Path(self._name.value.strip()).expanduser()
-        return open_file(
-            self._workspace, typed if typed.is_file() and typed.suffix not in _SUFFIXES else self._path(".h5")
-        )
+        path = typed if typed.is_file() and typed.suffix not in _SUFFIXES else self._path(".h5")
+        return open_file(self._workspace, path, instead=True)
 
     def refresh(self) -> None:
-        """Nothing here depends on the run."""
+        reveal(self._replace, self._refused)

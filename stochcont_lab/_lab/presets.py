@@ -29,12 +29,12 @@ _plane = partial(SwiftHohenberg, dim=2)
 
 # The paper's set-ups have the settings in the captions of its figures.
 PRESETS = {
+    "Catalyst: through the tipping point": _ready(ZGB, 0.51, (0.5, 0.555), scale=(0.12, 0.25), tol=4e-4),
     "Ising: magnetised branch": _ready(partial(Ising, 128), (1.8, 0.95), (1.8, 2.24)),
     "Ising: m = 0 branch": _ready(partial(Ising, 100), (3.4, 0.0), (1.4, 3.4), lifting=0, ds=0.2, tol=0.005),
     "Ising: tune by hand": _paper(
         partial(Ising, 100), (2.0, 0.9), (2.0, 2.4), tau=3, M=4, sigma=0.03, adapt=(), ds=0.05
     ),
-    "Catalyst: through the tipping point": _ready(ZGB, 0.51, (0.5, 0.555), scale=(0.12, 0.25), tol=4e-4),
     "Active Ising: band": _ready(ActiveIsing, (3.0, 0.45), (2.0, 4.0)),
     "Swift-Hohenberg: 2D stripes": _ready(partial(_plane, observable="modes"), (0.45, (0.77, 0.0)), (0.02, 0.45)),
     "Swift-Hohenberg: 2D squares": _ready(
@@ -66,6 +66,6 @@ def script_of(run: Continuation) -> str:
     """Return the Python that repeats ``run``, with the schedule written out if it is a preset's."""
     lines = run.script().splitlines(keepends=True)
     wanted = f"# Define {rising_tau.__name__} first"
-    ours = run._driver.initial.tau is rising_tau
+    ours = rising_tau in (run._driver.initial.tau, *(entry.changes.get("tau") for entry in run.interventions))
     source = inspect.getsource(rising_tau) + "\n"
     return "".join(source if ours and line.startswith(wanted) else line for line in lines)

@@ -8,24 +8,38 @@ from html import escape
 
 from .._results.envelope import lines
 from .._results.events import Point, StopReason
+from .._results.lifetime_picture import lifetime_picture
 from .._results.reprs import with_error
+from .._runs.lifetimes import Lifetimes
 from ..plots._words import counted, nature, verdict
 from .state.player import Player
 from .state.track import Track
 from .state.worker import GOOD_ENDS, Worker
 from .state.workspace import Workspace
 
+# Advice names arguments. Here are the controls that stand for them.
+_CONTROLS = {
+    "Follow it with wider p_bounds to go further.": "To go further, widen the bounds of the branch that it began on, "
+    "under Settings, and press Follow again.",
+    "Widen bounds to go further.": "To go further, widen the bounds under Settings.",
+    "Rewind a few points and tune": "Click an earlier point, press Rewind to here, and under Settings choose",
+    "rewind a few points and tune": "click an earlier point, press Rewind to here, and under Settings choose",
+}
 
-def status_html(worker: Worker) -> str:
+
+def status_html(worker: Worker, lifetimes: Lifetimes | None) -> str:
     """Say what the engine is doing, and why it last changed a setting."""
     track, player, diagram = worker.track, worker.player, worker.track.study.diagram
     state, doing = _state(worker) if player is None or track.error else _watching(worker, player)
     asides = []
     if player is not None:
         asides = [f"Drag {track.axes[0]}. Once the state has settled where you want it, press Start from here."]
+    elif lifetimes is not None and not track.error and worker.goal in (None, "lifetimes"):
+        state, doing = _measuring(worker, lifetimes)
+        asides = list(lifetimes.notes)
     elif not (worker.busy or track.error) and len(diagram.runs) > 1 and diagram.complete:
         found = f"{counted(len(diagram.runs), 'branch')} and {counted(len(diagram.special_points), 'special point')}"
-        asides = list(diagram.notes) or [doing]
+        asides = [_for_dashboard(note) for note in diagram.notes] or [doing]
         state = "Stopped" if diagram.notes else "Finished"
         more = "Others that are not connected can be looked for under Branches." * (not diagram.search)
         doing = f"The diagram has {found}" + (", but may be incomplete." if diagram.notes else f". {more}")
@@ -36,6 +50,28 @@ def status_html(worker: Worker) -> str:
         trace = "".join(traceback.format_exception(error.__cause__ or error))[-4000:]
         return f"{line}<details><summary>Traceback</summary><pre>{escape(trace)}</pre></details>"
     return line + "".join(f'<div class="scl-quiet">{escape(aside)}</div>' for aside in asides)
+
+
+def _measuring(worker: Worker, lifetimes: Lifetimes) -> tuple[str, str]:
+    record, reason = lifetimes._record, lifetimes.stop_reason
+    count = f"{len(lifetimes.rows)} of {counted(sum(target.listed for target in record.targets), 'lifetime')}."
+    if reason is not None:
+        return ("Finished", count) if reason == "done" else ("Stopped", f"{count} {_advice(reason)}")
+    if not worker.busy:
+        return "Paused" if lifetimes.cost.calls else "Ready", f"{count} Press Run to measure the rest."
+    p, doing = record.targets[len(record.done)].p, worker.progress.activity if worker.progress else "starting"
+    return "Running", f"{count} At {lifetimes.model.parameter} = {p:.5g}: {doing}"
+
+
+def lifetimes_html(lifetimes: Lifetimes) -> str:
+    """Say where the states tip within the time that they are watched, and where two coexist."""
+    drawn = lifetime_picture([lifetimes])
+    assert drawn is not None
+    tips, equal = (" and ".join(with_error(*row[:2]) for row in rows) for rows in (drawn.tipping, drawn.coexistence))
+    said = [f"it tips at {drawn.parameter} = {tips}." if tips else "it tips at none of these values."] * bool(
+        drawn.horizon
+    )
+    return escape(" ".join(said + [f"Two states last equally long at {drawn.parameter} = {equal}."] * bool(equal)))
 
 
 def _watching(worker: Worker, player: Player) -> tuple[str, str]:
@@ -63,15 +99,25 @@ def _state(worker: Worker) -> tuple[str, str]:
         return "Finished" if reason in GOOD_ENDS else "Stopped", f"{count}. {_advice(reason)}"
     if track.trying:
         return "Trying", f"Point {len(branch)}: the new cloud is blue and the last grey. Accept it, or try again."
-    if not branch and track.fit is None:
+    if not (branch or track.fit or track.in_progress):
         aim = "draw the diagram" if track.study.whole else "follow the branch"
         return "Ready", f"Press Run to {aim}, or Watch to see the simulator first."
     why = f" Paused because {track.note}." if track.note else ""
-    return "Paused", f"{count}.{why}" + f" Point {len(branch)} is in progress." * track.pending
+    return "Paused", f"{count}.{why}" + f" Point {len(branch)} is in progress." * track.in_progress
 
 
 def _advice(reason: StopReason) -> str:
-    return "The budget is used up. To go on, type a larger one and press Run." if reason == "budget" else reason.advice
+    return (
+        "The budget is used up. To go on, type a larger one and press Run."
+        if reason == "budget"
+        else _for_dashboard(reason.advice)
+    )
+
+
+def _for_dashboard(advice: str) -> str:
+    for in_code, on_screen in _CONTROLS.items():
+        advice = advice.replace(in_code, on_screen)
+    return advice
 
 
 def point_html(workspace: Workspace, track: Track, point: Point) -> str:

@@ -103,7 +103,7 @@ class OverlayTab:
         add = button("Draw", "Draw it behind the diagram", guard, self._add)
         tip = "Draw the steady states of the network's rate equations"
         self._rates = button("Deterministic", tip, guard, partial(draw_deterministic, workspace))
-        self._clear = button("Clear", "Remove all overlays", guard, lambda: workspace.overlays.clear())
+        self._clear = button("Clear", "Remove all overlays", guard, workspace.clear_overlays)
         self.widget = row(styled(self._source, "wide"), self._label, add, self._rates, self._clear)
 
     def _add(self) -> None:
@@ -135,4 +135,8 @@ class PythonTab:
         run = self._workspace.active.run
         if (content := (run, run.interventions)) != self._written:
             self._written = content
-            self.widget.value = f"<pre>{escape(script_of(run))}</pre>"
+            try:
+                script = script_of(run)
+            except ValueError as error:
+                script = f"# No script: {error}."
+            self.widget.value = f"<pre>{escape(script)}</pre>"

@@ -63,8 +63,13 @@ class WatchRow:
         self._player.restart()
         self._workspace.worker.start("watch")
 
-    def _follow(self) -> None:
-        self._workspace.follow(self._player.branch_from_here())
+    def _follow(self) -> str:
+        player = self._player
+        self._workspace.follow(player.branch_from_here())
+        where = f"{self._workspace.active.axes[0]} = {player.p:.6g}"
+        return f"The simulator had not yet run at {where}, so it settles there first." * bool(
+            player.p != player.samples[-1, 1]
+        )
 
     def refresh(self) -> None:
         reveal(self.widget, player := self._workspace.worker.player)

@@ -142,10 +142,16 @@ def on_log_axis(branches: Sequence[Branch]) -> bool:
     return any(b.log_p for b in branches) and all(b.log_p or all(q.p > 0 for q in b) for b in branches)
 
 
+def has_branches(results: Sequence[Any]) -> bool:
+    """Whether ``results`` are more than lifetimes that have no diagram."""
+    return any(getattr(one, "_diagram", True) is not None for one in results)
+
+
 def to_draw(
     results: Sequence[Any], labels: Sequence[str] | None, component: Any
 ) -> tuple[list[Branch], list[str], Vertical]:
     """Check the arguments that all diagrams take. A `Diagram` stands for its visible branches, with their names.
+    Both ways from one start have the same name, and are drawn as one curve.
 
     A curve in two parameters stands for its plane. The list of labels is empty if there are none.
     """

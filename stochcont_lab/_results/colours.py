@@ -7,3 +7,5 @@ BROWN, VIOLET, PINK = "#a0764a", "#7b6cf0", "#ee8fa8"
 # For branches. Green is kept for the point in progress, amber for special points and red for flags.
 SERIES = (BLUE, VERMILION, PURPLE, BROWN, SKY, VIOLET, PINK)
 CLEAR = "#00000000"
+# For a diagram of one curve. With several, each has its own colour.
+OF_STABILITY = {"stable": BLUE, "unstable": VERMILION, "undetermined": GREY}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,9 @@ class Cost:
 
     def __add__(self, other: Cost) -> Cost:
         return Cost(self.calls + other.calls, self.simulated + other.simulated, self.seconds + other.seconds)
+
+    def __sub__(self, other: Cost) -> Cost:
+        return Cost(*(max(mine - theirs, 0) for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
 
 
 def calls_in_words(cost: Cost, budget: int | None) -> str:

@@ -4,24 +4,26 @@ from __future__ import annotations
 
 import contextlib
 import io
-from collections.abc import Sequence
-from itertools import zip_longest
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._support.files import PathLike, located, write_whole
 from .._support.limits import one_of, positive, require_memory
-from .branch import Branch, on_log_axis, to_draw
+from .branch import Branch, has_branches, on_log_axis, to_draw
 from .curve import NAMES, Plane
-from .envelope import lines
+from .lifetime_picture import LifetimePicture, bars, lifetime_picture
 from .overlays import named, trace
+from .picture import LOOKS, SIMULATED, Mark, picture
 from .vertical import Vertical
 
 _FORMATS = (".pdf", ".svg", ".png")
-# Colours after Okabe and Ito. Stability is told by marker and line, so the figure survives grey print.
+# Colours after Okabe and Ito.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#7f3c8d", "#8c6d31")
-_STABILITY: dict[str, Any] = {"stable": ("o", "-"), "unstable": ("s", "--"), "undetermined": ("D", ":")}
+_SHAPES = {"circle": "o", "square": "s", "diamond": "D", "triangle": "^"}
+_FLAG: dict[str, Any] = {"marker": "x", "linestyle": "", "color": "#c00020", "markersize": 5, "zorder": 4}
+_TIPPING: dict[str, Any] = {"fmt": "v", "color": "#7f3c8d", "markersize": 5, "linewidth": 1, "zorder": 6}
 _BESIDES = {"stable": "", "unstable": ", other modes unstable", "undetermined": ", other modes undetermined"}
 _SPECIALS = {
     "fold": ("*", "fold"),
@@ -42,6 +44,9 @@ _STYLE = {
     "svg.fonttype": "none",
 }
 _INSIDE = 6  # entries; a longer legend stands beside the axes, where it covers nothing
+_PANEL = 0.6  # of the diagram's height is that of the lifetimes under it
+
+Key = list[tuple[str, Any]]
 
 
 def write_figure(
@@ -57,11 +62,13 @@ def write_figure(
     legend: bool = True,
     size: tuple[float, float] = (4.8, 3.4),
     dpi: float = 300,
+    horizon: float | None = None,
 ) -> Any:
     """Draw runs, branches or diagrams with matplotlib. `Branch.save_figure` describes the arguments."""
     target = None if path is None else located(path)
     suffix = one_of("type of figure", target.suffix.lower(), _FORMATS) if target else ""
-    branches, names, vertical = to_draw(results, labels, component)
+    lifetimes = lifetime_picture(results, horizon)
+    branches, names, vertical = to_draw(results, labels, component) if has_branches(results) else ([], [], Vertical(""))
     width, height = (positive("size", side) for side in size)
     require_memory(f"a figure of size={size} at dpi={dpi}", 16 * width * height * positive("dpi", dpi) * dpi)
     try:
@@ -74,39 +81,24 @@ def write_figure(
 
     style: Any = matplotlib.rc_context(_STYLE) if ax is None else contextlib.nullcontext()  # type: ignore[arg-type]
     with style:
-        axes = _new_axes((width, height), shown=target is None) if ax is None else ax
-        if on_log_axis(branches):
-            axes.set_xscale("log")
-        if not vertical.record and all(isinstance(branch, Plane) and branch.log_q for branch in branches):
-            axes.set_yscale("log")
-        entries: dict[str, Any] = {}
-        marks: dict[str, Any] = {}
-        for b, (branch, name) in enumerate(zip_longest(branches, names)):
-            colour = _COLOURS[b % len(_COLOURS)]
-            if name:
-                (entries[name],) = axes.plot([], [], color=colour, linewidth=3)
-            for line in lines(branch, vertical):
-                marks = _draw_branch(axes, line, vertical, colour, "0.3" if len(branches) > 1 else colour) | marks
-        listed = [*entries.items(), *marks.items(), *_draw_overlays(axes, overlays, vertical).items()]
-        axes.set_xlabel(_plain(branches[0].parameter) if xlabel is None else xlabel)
-        axes.set_ylabel(_plain(vertical.label) if ylabel is None else ylabel)
+        panels = 1 + bool(branches and lifetimes and lifetimes.series and not isinstance(branches[0], Plane))
+        size = width, height * (1 + _PANEL * (panels - 1))
+        every = _new_axes(size, panels, shown=target is None) if ax is None else [ax]
+        axes, keys = every[0], []
+        if branches:
+            if on_log_axis(branches):
+                axes.set_xscale("log")
+            keys.append(_draw_diagram(axes, branches, names, vertical, overlays, lifetimes))
+        if lifetimes and len(keys) < len(every):
+            keys.append(_draw_lifetimes(every[-1], lifetimes))
+        parameter = branches[0].parameter if branches or not lifetimes else lifetimes.parameter
+        every[-1].set_xlabel(_plain(parameter) if xlabel is None else xlabel)
+        if ylabel is not None:
+            axes.set_ylabel(ylabel)
         if title:
             axes.set_title(_plain(title))
-        for name, handle in listed:
-            handle.set_label(_plain(name))
-        if legend and listed:
-            beside = {
-                "loc": "upper left",
-                "bbox_to_anchor": (1.02, 1),
-                "borderaxespad": 0,
-                "ncols": 1 + len(listed) // 20,
-            }
-            place: Any = beside if ax is None and len(listed) > _INSIDE else {}
-            texts, handles = zip(*listed, strict=True)
-            # Before 3.10, matplotlib leaves out a label that begins with an underscore, so the words come afterwards.
-            key = axes.legend(handles, [" "] * len(texts), edgecolor="0.8", fancybox=False, **place)
-            for shown, text in zip(key.get_texts(), texts, strict=True):
-                shown.set_text(_plain(text))
+        for own, listed in zip(every, keys, strict=True):
+            _draw_key(own, listed, legend, beside=ax is None and (len(keys[0]) > _INSIDE or len(every) > 1))
         if target:
             # The root, since the axes may be in a subfigure.
             axes.figure.figure.savefig(buffer := io.BytesIO(), format=suffix[1:], dpi=dpi)
@@ -114,20 +106,74 @@ def write_figure(
     return axes
 
 
+def _draw_diagram(
+    axes: Any, branches: Sequence[Branch], names: Sequence[str], vertical: Vertical, overlays: Any, lifetimes: Any
+) -> Key:
+    if not vertical.record and all(isinstance(branch, Plane) and branch.log_q for branch in branches):
+        axes.set_yscale("log")
+    curves: list[Any] = [*dict.fromkeys(names)] or [*range(len(branches))]
+    entries: dict[str, Any] = {}
+    marks: dict[str, Any] = {}
+    for b, branch in enumerate(branches):
+        colour = _COLOURS[(curves.index(names[b]) if names else b) % len(_COLOURS)]  # type: ignore[arg-type]
+        if names and names[b]:
+            (entries[names[b]],) = axes.plot([], [], color=colour, linewidth=3)
+        marks = _draw_branch(axes, branch, vertical, colour, "0.3" if len(curves) > 1 else colour) | marks
+    if lifetimes and lifetimes.tipping and not (vertical.record or isinstance(branches[0], Plane)):
+        p, se, x = zip(*lifetimes.tipping, strict=True)
+        marks[lifetimes.tipping_label] = axes.errorbar(p, vertical.values(x), None, se, **_TIPPING)
+    axes.set_ylabel(_plain(vertical.label))
+    return [*entries.items(), *marks.items(), *_draw_overlays(axes, overlays, vertical).items()]
+
+
+def _draw_lifetimes(axes: Any, drawn: LifetimePicture) -> Key:
+    axes.set(yscale="log", ylabel="lifetime", **({"xscale": "log"} if drawn.log_p else {}))
+    key: Key = []
+    for k, (name, rows) in enumerate(drawn.series):
+        p, time, low, high = bars(rows)
+        style = {"color": _COLOURS[k % len(_COLOURS)], "markersize": 3, "linewidth": 1}
+        key.append((name, axes.errorbar(p, time, [time - low, high - time], fmt=f"{'os^D'[k % 4]}-", **style)))
+    if flagged := [(q.p, q.lifetime) for _, rows in drawn.series for q in rows if q.status != "ok"]:
+        key.append(("flagged", axes.plot(*zip(*flagged, strict=True), **_FLAG)[0]))
+    for k, (p, se) in enumerate(drawn.coexistence):
+        axes.axvspan(p - se, p + se, color="0.85", linewidth=0, zorder=0)
+        key += [("coexistence", axes.axvline(p, color="0.3", linewidth=0.7))][k:]
+    if drawn.horizon:
+        axes.axhline(drawn.horizon, color=_TIPPING["color"], linewidth=0.7, linestyle="--")
+        p, se = np.reshape([found[:2] for found in drawn.tipping], (-1, 2)).T
+        key.append((drawn.tipping_label, axes.errorbar(p, 0 * p + drawn.horizon, None, se, **_TIPPING)))
+    return key
+
+
+def _draw_key(axes: Any, listed: Key, shown: bool, beside: bool) -> None:
+    """Label the handles for a legend of the user's own, and draw ours if it is to be ``shown``."""
+    for name, handle in listed:
+        handle.set_label(_plain(name))
+    if shown and listed:
+        place = {"loc": "upper left", "bbox_to_anchor": (1.02, 1), "borderaxespad": 0, "ncols": 1 + len(listed) // 20}
+        texts, handles = zip(*listed, strict=True)
+        # Before 3.10, matplotlib leaves out a label that begins with an underscore, so the words come afterwards.
+        key = axes.legend(handles, [" "] * len(texts), edgecolor="0.8", fancybox=False, **(place if beside else {}))
+        for entry, text in zip(key.get_texts(), texts, strict=True):
+            entry.set_text(_plain(text))
+
+
 def _plain(text: str) -> str:
     """Keep matplotlib from reading ``text`` as mathematics."""
     return text.replace("$", r"\$")
 
 
-def _new_axes(size: tuple[float, float], shown: bool) -> Any:
+def _new_axes(size: tuple[float, float], panels: int, shown: bool) -> list[Any]:
     """Make axes. Only those to be ``shown`` come from pyplot, which opens a window or draws into a notebook."""
     if shown:
         from matplotlib.pyplot import figure as make
     else:
         from matplotlib.figure import Figure as make  # type: ignore[assignment]
-    axes = make(figsize=size, layout="constrained").add_subplot()
-    axes.tick_params(top=True, right=True, direction="in", which="both", labelsize=_STYLE["font.size"])
-    return axes
+    figure = make(figsize=size, layout="constrained")
+    every = list(figure.subplots(panels, sharex=True, squeeze=False, height_ratios=[1, _PANEL][:panels])[:, 0])
+    for axes in every:
+        axes.tick_params(top=True, right=True, direction="in", which="both", labelsize=_STYLE["font.size"])
+    return every
 
 
 def _draw_branch(axes: Any, branch: Branch, vertical: Vertical, colour: str, key: str) -> dict[str, Any]:
@@ -135,37 +181,31 @@ def _draw_branch(axes: Any, branch: Branch, vertical: Vertical, colour: str, key
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    p, p_se = np.reshape([(q.p, q.p_se) for q in branch], (-1, 2)).T
-    xs, labels = [q.x for q in branch], np.array([q.stability for q in branch], dtype=str)
-    x, x_se, legend = vertical.values(xs), vertical.errors(xs, [q.x_se for q in branch]), {}
-    if isinstance(branch, Plane):
-        band = np.concatenate([(edges := branch.band())[0], edges[1, ::-1]])
-        axes.fill(*band.T, color=colour, alpha=0.25, linewidth=0)
-        legend["±2 standard errors"] = Patch(color=key, alpha=0.25, linewidth=0)
-    else:
-        axes.errorbar(p, x, *np.nan_to_num([x_se, p_se], posinf=0), fmt="none", color=colour, linewidth=0.7)
-    path = np.array([p, x])
-    if origin := branch.origin if len(p) else None:
-        path = np.column_stack([np.append(origin.p, vertical.values([origin.x])), path])
-    # Each point lends its line style to the half of each step that is next to it.
-    halves = (twice := np.repeat(path, 2, axis=1))[:, :-1] / 2 + twice[:, 1:] / 2
-    for stability, (marker, dash) in _STABILITY.items():
-        if (chosen := labels == stability).any():
-            own = np.repeat(np.append(chosen[:1], chosen) if origin else chosen, 2)
-            face = None if stability == "stable" else "white"
-            style: Any = {"linewidth": 1, "markersize": 3, "markeredgewidth": 0.7, "markerfacecolor": face}
-            axes.plot(*np.where(own[:-1] | own[1:], halves, np.nan), dash, color=colour, **style)
-            axes.plot(p[chosen], x[chosen], marker, color=colour, **style, zorder=3)
-            name = NAMES[branch.kind] + _BESIDES[stability] if isinstance(branch, Plane) else stability
-            legend[name] = axes.add_line(Line2D([], [], marker=marker, linestyle=dash, color=key, **style))
-    if len(p) and (cycle := branch[0].cycle) and cycle.source == "simulation":
-        (legend["from plain simulation"],) = axes.plot(p, x, "o", color="0.5", fillstyle="none", markeredgewidth=0.5)
-    if (doubtful := np.array([q.status != "ok" for q in branch])).any():
-        (legend["flagged"],) = axes.plot(p[doubtful], x[doubtful], "x", color="#c00020", markersize=5, zorder=4)
-    for special in branch.specials:
+    drawn, legend, is_curve = picture(branch, vertical), {}, isinstance(branch, Plane) and not vertical.record
+
+    def columns(marks: Iterable[Mark]) -> Any:
+        return np.reshape([(m.point.p, m.x, m.x_se, m.point.p_se) for m in marks], (-1, 4)).T
+
+    for alpha, outline in drawn.shades:
+        axes.fill(*outline.T, color=colour, alpha=alpha, linewidth=0)
+        legend["±2 standard errors" if is_curve else "oscillation"] = Patch(color=key, alpha=alpha, linewidth=0)
+    if not is_curve:
+        axes.errorbar(*columns(m for m in drawn.marks if m.barred), fmt="none", color=colour, linewidth=0.7)
+    for stability, line in drawn.strokes:
+        axes.plot(*line.T, linestyle=LOOKS[stability].dash, color=colour, linewidth=1)
+    for stability, look in LOOKS.items():
+        own = [mark for mark in drawn.marks if mark.point.stability == stability]
+        style: Any = {"markersize": 3, "markeredgewidth": 0.7, "markerfacecolor": None if look.filled else "white"}
+        for shape in dict.fromkeys(mark.shape for mark in own):
+            axes.plot(*columns(m for m in own if m.shape == shape)[:2], _SHAPES[shape], color=colour, zorder=3, **style)
+            name = NAMES[branch.kind] + _BESIDES[stability] if isinstance(branch, Plane) and is_curve else stability
+            sample = Line2D([], [], marker=_SHAPES[shape], linestyle=look.dash, linewidth=1, color=key, **style)
+            legend["from plain simulation" if shape == SIMULATED else name] = axes.add_line(sample)
+    if flagged := [mark for mark in drawn.marks if mark.flagged]:
+        (legend["flagged"],) = axes.plot(*columns(flagged)[:2], **_FLAG)
+    for special, x in drawn.stars:
         marker, name = _SPECIALS.get(special.kind, ("X", special.kind))
-        where = special.p, vertical.values([special.x])[0]
-        (legend[name],) = axes.plot(*where, marker, color="black", markersize=7, markeredgewidth=0, zorder=5)
+        (legend[name],) = axes.plot(special.p, x, marker, color="black", markersize=7, markeredgewidth=0, zorder=5)
     return legend
 
 

@@ -47,7 +47,7 @@ def _crossings(rows: Sequence[tuple[float, float, float]], log_p: bool) -> Itera
 
 def coexistence(rows: Sequence[Lifetime], log_p: bool) -> list[tuple[float, float]]:
     """Return each p, with its error, at which two states last equally long."""
-    found = []
+    found: list[tuple[float, float]] = []
     for one, other in itertools.combinations(_sound(rows), 2):
         pairs = ((a, b) for a in one for b in other if a.p == b.p)
         gaps = [(a.p, math.log(a.lifetime / b.lifetime), math.hypot(a.log_se, b.log_se)) for a, b in pairs]

@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from . import svg
 from .branch import Branch, on_log_axis, to_draw
-from .colours import BLUE, GREY, RED, VERMILION
+from .colours import BLUE, GREY, OF_STABILITY
 from .cost import calls_in_words
 from .curve import NAMES, Curve, CurvePoint
 from .events import Fit, Point
+from .picture import picture
 
 _END_ROWS = 5  # of a long branch, from each end
 _SKETCH_POINTS = 200
@@ -37,7 +39,10 @@ def fit_html(fit: Fit) -> str:
     shapes = [
         f'<path d="M0 {up[-1]}H{_WIDTH}" stroke="{GREY}" stroke-width="0.6"/>',
         f'<path d="M{across[0]} {up[0]}L{across[1]} {up[1]}" stroke="{BLUE}"/>',
-        *(_mark(a, b, "stable") for a, b in list(zip(across[2:], up[2:-1], strict=True))[:_SKETCH_POINTS]),
+        *(
+            svg.marker(a, b, "circle", BLUE, True)
+            for a, b in list(zip(across[2:], up[2:-1], strict=True))[:_SKETCH_POINTS]
+        ),
     ]
     facts = [
         ("slope θ", f"{fit.theta:.3g}"),
@@ -96,6 +101,16 @@ def diagram_html(diagram: Any) -> str:
     return _card("Diagram", sketch, facts + [("note", n) for n in diagram.notes], f"<table>{''.join(lines)}</table>")
 
 
+def lifetimes_html(lifetimes: Any) -> str:
+    """Return the table of `Lifetimes`, where two states coexist, and what is wrong with those that are flagged."""
+    name, frame = lifetimes.model.parameter, lifetimes.to_frame()
+    facts = [("coexistence", f"{name} = {with_error(p, se)}") for p, se in lifetimes.coexistence.to_numpy().tolist()]
+    facts += [("cost", calls_in_words(lifetimes.cost, lifetimes.budget)), *(("note", n) for n in lifetimes.notes)]
+    rows = ([f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row] for row in frame.to_numpy(object))
+    lines = [_cells("th", frame.columns), *(_cells("td", row) for row in rows)]
+    return _card("Lifetimes", "", facts, f"<table>{''.join(lines)}</table>")
+
+
 def _heading(name: str, branch: Branch) -> str:
     if isinstance(branch, Curve):
         return f"Curve of a {NAMES[branch.kind]}, in {branch.parameter} and {branch.second}"
@@ -130,15 +145,19 @@ def _row(point: Point, records: Sequence[str]) -> list[str]:
 
 def _branch_sketch(branch: Branch, *others: Branch) -> str:
     curves = isinstance(branch, Curve)
-    (branch, *rest), _, _ = to_draw([branch, *(one for one in others if isinstance(one, Curve) == curves)], None, 0)
-    points = [point for one in (branch, *rest) for point in one]
-    points = points[:: 1 + len(points) // _SKETCH_POINTS]
-    if not points:
+    (branch, *rest), _, vertical = to_draw(
+        [branch, *(one for one in others if isinstance(one, Curve) == curves)], None, 0
+    )
+    marks = [mark for one in (branch, *rest) for mark in picture(one, vertical).marks]
+    if not (marks := marks[:: 1 + len(marks) // _SKETCH_POINTS]):
         return ""
     log_p = on_log_axis([branch, *rest])
-    across, up = _pixels([np.log(q.p) if log_p else q.p for q in points], [np.ravel(q.x)[0] for q in points])
-    kinds = [q.stability if q.status == "ok" else "flagged" for q in points]
-    return _sketch(map(_mark, across, up, kinds), f"{branch.observables[0]} against {branch.parameter}")
+    across, up = _pixels([np.log(m.point.p) if log_p else m.point.p for m in marks], [m.x for m in marks])
+    shapes = (
+        svg.marker(a, b, m.shape, OF_STABILITY[m.point.stability], m.filled) + svg.flag(a, b) * m.flagged
+        for a, b, m in zip(across, up, marks, strict=True)
+    )
+    return _sketch(shapes, f"{branch.observables[0]} against {branch.parameter}")
 
 
 def _pixels(across: Sequence[float], up: Sequence[float]) -> tuple[list[float], list[float]]:
@@ -146,18 +165,6 @@ def _pixels(across: Sequence[float], up: Sequence[float]) -> tuple[list[float], 
         return np.interp(values, [min(values), max(values)], [first, last]).round(1).tolist()
 
     return spread(across, _MARGIN, _WIDTH - _MARGIN), spread(up, _HEIGHT - _MARGIN, _MARGIN)
-
-
-def _mark(x: float, y: float, kind: str) -> str:
-    """Draw the marker that the full diagram has for this kind of point."""
-    if kind == "stable":
-        return f'<circle cx="{x}" cy="{y}" r="2.3" fill="{BLUE}"/>'
-    path, colour = {
-        "unstable": ("m-2 -2h4v4h-4z", VERMILION),
-        "undetermined": ("m0 -3l2.5 3l-2.5 3l-2.5 -3z", GREY),
-        "flagged": ("m-3 -3l6 6m0 -6l-6 6", RED),
-    }[kind]
-    return f'<path d="M{x} {y}{path}" fill="none" stroke="{colour}"/>'
 
 
 def _sketch(shapes: Iterable[str], title: str) -> str:

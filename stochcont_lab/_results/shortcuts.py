@@ -27,8 +27,9 @@ def save_figure(self: Any, path: PathLike | None = None, *others: Any, ax: Any =
     """Draw the diagram for print, and return matplotlib's axes. With a ``path``, write it as PDF, SVG or PNG.
 
     ``others`` are more runs, branches or diagrams, and ``ax`` are axes of your own to draw on. The options are
-    ``overlays``, ``labels``, ``component`` and ``title`` as in `plots.diagram`; ``xlabel`` and ``ylabel``, which may
-    hold ``$math$``; ``legend``; ``size`` in inches; and ``dpi``.
+    ``overlays``, ``labels``, ``component``, ``horizon`` and ``title`` as in `plots.diagram`; ``xlabel`` and ``ylabel``,
+    which may hold ``$math$``; ``legend``; ``size`` in inches; and ``dpi``. A diagram's lifetimes get a panel under it,
+    unless ``ax`` is given.
     """
     from .figure import write_figure
 

@@ -17,23 +17,22 @@ from .metastable import States
 _OPTIONS = ("until", "x", "coordinate", "seed", "budget", "workers", "executor", "checkpoint", "resume")
 
 
-def wanted_from(runs: Mapping[str, Any]) -> Wanted:
-    """Return what the branches of steady states among ``runs`` show of the first one's model."""
+def wanted_from(runs: Mapping[str, Any], first: Any) -> Wanted:
+    """Return what the branches of steady states among ``runs`` show of the model of the ``first``."""
     steady = {name: run for name, run in runs.items() if run._driver.method.subject == "steady states"}
-    if not steady:
-        raise ValueError("lifetimes are those of steady states, and there is no branch of them here")
-    first = next(iter(steady.values()))
     branches: dict[str, Branch] = {name: run.branch for name, run in steady.items() if run.model is first.model}
     settings = first.settings
     states = States(branches, x_limits(first.model, settings.components), settings.vector)
-    tau = float(np.median([q.tau for branch in branches.values() for q in branch]))
+    tau = float(np.median([q.tau for branch in branches.values() for q in branch] or 1))
     return Wanted(first.model, np.shape(settings.start[1]), tau, states=states, log_p=settings.log_p)
 
 
-def lifetimes_of(diagram: Any, at: Any, tol: float, options: Mapping[str, Any]) -> Lifetimes:
-    """Return the lifetimes that ``diagram.lifetimes`` is asked for."""
+def lifetimes_of(diagram: Any, first: Any, at: Any, tol: float, options: Mapping[str, Any]) -> Lifetimes:
+    """Return the lifetimes that ``diagram.lifetimes`` is asked for, of the model of the run ``first``."""
+    if first is None:
+        raise ValueError("lifetimes are those of steady states, and no branch of them has been followed yet")
     given = {one_of("option of lifetimes", name, _OPTIONS): value for name, value in options.items()}
-    wanted = with_functions(wanted_from(diagram.runs), *(given.get(name) for name in _OPTIONS[:3]))
+    wanted = with_functions(wanted_from(diagram.runs, first), *(given.get(name) for name in _OPTIONS[:3]))
     assert wanted.states is not None
     model, ends_anyway = wanted.model, given.get("until") is not None
     if at is None:
@@ -47,8 +46,7 @@ def lifetimes_of(diagram: Any, at: Any, tol: float, options: Mapping[str, Any]) 
             f"the diagram shows no stable state {where} that has another state beside it. Complete the diagram, or say "
             "with until= where a state has ended"
         )
-    first, run = next(run for run in diagram.runs.values() if run.model is model), Lifetimes.__new__(Lifetimes)
-    dispatcher = first._driver.dispatcher
+    run, dispatcher = Lifetimes.__new__(Lifetimes), first._driver.dispatcher
     own = {"seed": first.settings.seed, "workers": dispatcher.workers, "executor": dispatcher.executor} | given
     record = Record(targets, may_add=at is None)
     run._begin(wanted, record, tol, own["seed"], own.get("budget"), own["workers"], own["executor"])

@@ -74,7 +74,7 @@ class Wanted:
         x, until = self._place("x", p), self._place("until", p)
         targets = [Target(p, x)] if self.states is None else self.states.targets(p)
         if self.states is not None and x is not None:
-            targets = sorted(targets, key=lambda target: np.linalg.norm(np.subtract(target.x, x)))[:1]
+            targets = sorted(targets, key=lambda target: np.linalg.norm(np.asarray(target.x) - x))[:1]
         if until is None and self.has_arrived is None:
             return targets
         if until is not None and until == x:

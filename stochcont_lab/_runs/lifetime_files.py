@@ -28,6 +28,7 @@ def describe(run: Any) -> dict[str, Any]:
     return {
         **{name: None if callable(given[name]) else _json(given[name]) for name in ("until", "x")},
         "functions": wanted.lacking or " and ".join(f"{name}=" for name, value in given.items() if callable(value)),
+        "from_diagram": wanted.from_diagram,
         "shape": wanted.shape,
         "tau": wanted.tau,
         "tol": run._tol,
@@ -105,6 +106,7 @@ def revived(kind: Any, file: SavedFile, model: Any, workers: Any, executor: Any,
             raise ValueError(f"no observable has the shape {shape}")
         own: Any = wanted.model if wanted else saved_model(described["model"])
         given = {"until": _numbers(saved["until"]), "x": _numbers(saved["x"]), "lacking": str(saved["functions"])}
+        given |= {} if saved["from_diagram"] else {"states": None}
         tau, record, run = positive("tau", saved["tau"]), _record(saved, shape), kind.__new__(kind)
         arguments = positive("tol", saved["tol"]), whole("seed", saved["seed"], 0), saved["budget"]
     own = own if wanted else supplied_model(own, model)

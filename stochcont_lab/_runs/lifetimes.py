@@ -26,6 +26,7 @@ from .._results.cost import Cost, calls_in_words
 from .._results.events import Event, Progress, Steps, StopReason
 from .._results.export import write_csv
 from .._results.lifetime import Front, Lifetime
+from .._results.reprs import lifetimes_html
 from .._sampling.sampler import Sampler
 from .._simulators.contract import flat, knob
 from .._simulators.fingerprint import fingerprint
@@ -116,7 +117,8 @@ class Lifetimes(Saving):
             raise ValueError(_NO_COPIES)
         self._wanted, self._record, self._tol = wanted, record, positive("tol", tol)
         self._seed = secrets.randbits(63) if seed is None else whole("seed", seed, 0)
-        self._budget, self._cost, self._horizon = checked_budget(budget), Cost(), None
+        self._budget, self._cost = checked_budget(budget), Cost()
+        self._horizon: float | None = None
         self._dispatcher, self._identity = Dispatcher(wanted.model, workers, executor), uuid.uuid4().hex
         self._first_code, self._revision = fingerprint(wanted.model), 0
         self._steps: Steps[Lifetime] | None = None
@@ -333,6 +335,9 @@ class Lifetimes(Saving):
         return shortcuts.save_figure(self, path, ax=ax, **options)
 
     save_html = shortcuts.save_html
+
+    def _repr_html_(self) -> str:
+        return lifetimes_html(self)
 
     def __repr__(self) -> str:
         found = ", ".join(f"{p:.5g} ± {se:.2g}" for p, se in tables.coexistence(self.rows, self._wanted.log_p))

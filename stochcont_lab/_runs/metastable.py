@@ -49,9 +49,7 @@ class States:
 
     def __init__(self, branches: Mapping[str, Branch], limits: tuple[Floats, Floats], vector: bool) -> None:
         self._stretches, self._limits, self._vector = stretches_of(branches), limits, vector
-        if not any(stretch.stable for stretch in self._stretches):
-            raise ValueError("there is no stable state whose lifetime could be measured; run the diagram first")
-        self._rows = np.vstack([stretch.rows for stretch in self._stretches])
+        self._rows = np.vstack([stretch.rows for stretch in self._stretches] or [np.ones(1 + len(limits[0]))])
         self._scale = np.where((extent := np.ptp(self._rows[:, 1:], axis=0)) > 0, extent, np.inf)
         # A stable stretch goes on across a start, where another branch takes it up.
         self._numbers = list(range(len(self._stretches)))

@@ -31,7 +31,8 @@ class Snapshot:
     label
         What is shown.
     names
-        A name for each entry of ``profile``, at most 20. It is then drawn as a list of counts.
+        A name for each entry of ``profile``, at most 20. It is then drawn as a list of counts. With an ``image`` and
+        no profile, they name the kinds of site that its values 0, 1, ... stand for, and each kind gets a colour.
     """
 
     image: NDArray[Any] | None = None
@@ -47,7 +48,8 @@ class Snapshot:
                 ndim, most = (2, IMAGE_SIDE) if name == "image" else (1, PROFILE_LENGTH)
                 object.__setattr__(self, name, _thinned(name, part, ndim, most))
         object.__setattr__(self, "names", tuple(map(str, self.names)))
-        if self.names and not len(self.names) == (0 if self.profile is None else len(self.profile)) <= MOST_NAMES:
+        named = len(self.profile) if self.profile is not None else 0 if self.image is None else len(self.names)
+        if self.names and not len(self.names) == named <= MOST_NAMES:
             raise ValueError(f"a snapshot's names must be as many as the entries of its profile, up to {MOST_NAMES}")
 
 

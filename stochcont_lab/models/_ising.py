@@ -27,7 +27,9 @@ class Ising(Model):
     """Spins ±1 on a periodic square lattice, with Metropolis flips at random sites.
 
     The energy is −Σ s s′ − h Σ s in units of the coupling J. The parameter is the temperature T′ = kT/J or the
-    field h, and the observable is the magnetisation m. Time is counted in sweeps of ``size**2`` attempts. Every lifting gives the requested m to the nearest spin: order 0 arranges
+    field h, and the observable is the magnetisation m. Time is counted in sweeps of ``size**2`` attempts.
+
+    Every lifting gives the requested m to the nearest spin: order 0 arranges
     the spins at random, order 1 flips random spins of the last state, and higher orders flip them near the
     sites that changed between the last states.
 

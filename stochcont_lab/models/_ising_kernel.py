@@ -196,7 +196,7 @@ def _draw_sites(typing: Any, generators: Any, out: Any, size: Any) -> Any:
 
 @intrinsic(prefer_literal=True)
 def _draw_masks(typing: Any, generators: Any, thresholds: Any, masks: Any, steps: Any, count: Any) -> Any:
-    """Fill ``steps`` words in each of ``count`` rows of ``masks`` with the bits "a random byte is below a threshold"."""
+    """Fill ``steps`` words in ``count`` rows of ``masks`` with the bits "a random byte is below a threshold"."""
     if not isinstance(count, types.IntegerLiteral):
         return None
 

@@ -17,7 +17,6 @@ from ._zgb_kernel import CO, EMPTY, OXYGEN, adsorb, neighbours
 _TRIALS_A_CALL = 1e7  # about 0.1 s
 _LARGEST = 4096  # so that 32 random bits pick a site evenly, to 0.4%
 _BYTES_A_SITE = 64  # the table of neighbours while it is built, and a block of lattices
-_SHADES = np.array([0.4, 1.0, 0.0])  # of an empty site, CO and oxygen
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,9 @@ class ZGB(Model):
         return self.size**2
 
     def snapshot(self, states: States, x: Floats) -> Snapshot:
-        return Snapshot(image=_SHADES[states[len(states) // 2]], label="CO yellow, oxygen dark")
+        return Snapshot(
+            image=states[len(states) // 2], names=("empty", "CO", "oxygen"), label="the surface of one replica"
+        )
 
 
 def _rehearse() -> None:

@@ -2,9 +2,10 @@
 
 from ._branches import diagram
 from ._clouds import cloud
+from ._lifetimes import lifetimes
 from ._loops import loops
 from ._output import save_html, show
 from ._snapshots import snapshot
 from ._strips import settings
 
-__all__ = ["cloud", "diagram", "loops", "save_html", "settings", "show", "snapshot"]
+__all__ = ["cloud", "diagram", "lifetimes", "loops", "save_html", "settings", "show", "snapshot"]

@@ -3,30 +3,30 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
-from itertools import chain, cycle, groupby, pairwise
+from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 from bokeh.models import HoverTool
 
 from .._results.branch import Branch, on_log_axis, to_draw
-from .._results.colours import AMBER, BLUE, CLEAR, GREEN, GREY, PINK, RED, SERIES, SKY
+from .._results.colours import AMBER, BLUE, CLEAR, GREEN, GREY, OF_STABILITY, PINK, RED, SERIES, SKY
 from .._results.curve import Plane
-from .._results.envelope import lines
 from .._results.events import Fit, Point, SpecialPoint
+from .._results.lifetime_picture import LifetimePicture, lifetime_picture
 from .._results.overlays import Trace, named, trace
+from .._results.picture import LOOKS, SIMULATED, Mark, Picture, picture
 from .._results.reprs import with_error
 from .._results.vertical import Vertical
 from .._simulators.model import Floats
 from . import _style as style
 from ._key import MARKER, Entry, Key, line_entry
 from ._labels import offsets
-from ._style import STABILITY, fill, plain, source
+from ._lifetimes import TIPPING
+from ._style import fill, plain, source
 from ._words import nature, special_name, verdict
 
-_BAND, _SWEPT = 0.25, 0.08  # opacities
-_SIMULATED = "triangle"  # marks an oscillation that only plain simulation has shown
 _OVERLAY_COLOURS = (GREY, AMBER, PINK, SKY)
 _LIVE_KEYS = {
     "run": [line_entry("predictor", GREEN, "dotted"), line_entry("corrector", GREEN)],
@@ -78,11 +78,11 @@ class DiagramView:
         self._bands = source("bands", "p x colour alpha")
         self._errors = source("errors", "p0 x0 p1 x1 colour")
         self._flags = source("flags", "p x")
-        self._specials = source("special_points", "p x p_text kind text right down")
+        self.specials = source("special_points", "p x p_text kind text right down")
         self._curves = source("overlay_curves", "p x colour")
         self._marks = source("overlay_points", "p x low high colour marker")
         self._guides = source("guides", "p x colour dash")
-        self._chosen = source("chosen", "p x")
+        self._chosen, self._tipping = source("chosen", "p x"), source("tipping", "p x low high")
         self._span = source("span", "p x")
         self._path, self._head = source("path", "p x"), source("head", "p x")
         self._draw_glyphs(parameter, vertical.label)
@@ -99,9 +99,11 @@ class DiagramView:
         fig.segment("p0", "x0", "p1", "x1", source=self._errors, color="colour", line_width=1.5)
         self.dots = dots = fig.scatter("p", "x", source=self.points, **MARKER)
         fig.scatter("p", "x", source=self._flags, marker="x", color=RED, size=14, line_width=1.5)
-        stars = fig.scatter("p", "x", source=self._specials, marker="star", color=AMBER, size=15)
+        fig.segment("low", "x", "high", "x", source=self._tipping, color=TIPPING[1], line_width=2)
+        fig.scatter("p", "x", source=self._tipping, marker=TIPPING[0], color=TIPPING[1], size=13)
+        self.stars = stars = fig.scatter("p", "x", source=self.specials, marker="star", color=AMBER, size=15)
         fig.text(
-            "p", "x", text="text", source=self._specials, x_offset="right", y_offset="down", name="ink",
+            "p", "x", text="text", source=self.specials, x_offset="right", y_offset="down", name="ink",
             text_font_size="11px", text_align="center", text_baseline="middle",
         )  # fmt: skip
         fig.scatter("p", "x", source=self._chosen, size=19, fill_color=None, color=GREEN, line_width=2)
@@ -127,24 +129,27 @@ class DiagramView:
         traces: Sequence[Trace] = (),
         span: tuple[float, float] | None = None,
         colours: Sequence[str] = SERIES,
+        lifetimes: LifetimePicture | None = None,
     ) -> None:
         """Show ``branches`` over ``traces``, with at least ``span`` of p in view.
 
-        With ``labels`` each branch has one of the ``colours``; without, each kind of stability has.
+        Each distinct one of the ``labels`` has one of the ``colours``; without labels, each kind of stability has.
+        ``lifetimes`` say where a state tips within the time that it is watched.
         """
-        keyed = list(zip(labels or (), cycle(colours)))
+        tipping = lifetimes.tipping if lifetimes else []
+        keyed = dict(zip(dict.fromkeys(labels or ()), cycle(colours)))
         rows: dict[Any, list[tuple[Any, ...]]] = {s: [] for s in (self.points, self._lines, self._errors, self._bands)}
-        edges = [lines(branch, self._vertical) for branch in branches]
-        for b, branch in enumerate(branches):
-            label, own = keyed[b] if keyed else (f"{branch.method} method", None)
-            rows[self._bands] += [(*outline, own or BLUE, alpha) for *outline, alpha in self._shades(edges[b])]
-            for edge in edges[b]:
-                self._add_line(rows, edge, b, label, own)
+        pictures = [picture(branch, self._vertical) for branch in branches]
+        for b, (branch, drawn) in enumerate(zip(branches, pictures, strict=True)):
+            label = labels[b] if labels else f"{branch.method} method"
+            self._add(rows, drawn, b, label, keyed.get(label))
         for target, content in rows.items():
             fill(target, content)
-        points = [q for edge in chain(*edges) for q in edge]
-        fill(self._flags, [(q.p, self._x(q)) for q in points if q.status != "ok"])
-        self._draw_specials([s for edge in chain(*edges) for s in edge.specials])
+        marks = [mark for drawn in pictures for mark in drawn.marks]
+        fill(self._flags, [(mark.point.p, mark.x) for mark in marks if mark.flagged])
+        self._draw_specials([star for drawn in pictures for star in drawn.stars])
+        heights = self._vertical.values([x for *_, x in tipping]).tolist() if not self._vertical.record else []
+        fill(self._tipping, [(p, x, p - se, p + se) for (p, se, _), x in zip(tipping, heights, strict=False)])
         self._ends = span or ()
         known = [
             *[x for x in self.points.data["x"] if math.isfinite(x)][:1],
@@ -152,41 +157,25 @@ class DiagramView:
             float(self._logs[1]),
         ]
         fill(self._span, [(p, known[0]) for p in self._ends])
-        drawn = list(chain(*edges)) if self._vertical.record else branches
-        self._draw_key(drawn, keyed, self._draw_traces(traces) + _LIVE_KEYS.get(self._live, []))
+        others = self._draw_traces(traces) + _LIVE_KEYS.get(self._live, [])
+        others += [Entry(lifetimes.tipping_label, *TIPPING)] if lifetimes and heights else []
+        self._draw_key(branches, marks, keyed, others)
 
-    def _add_line(self, rows: dict[Any, list[Any]], line: Branch, b: int, label: str, own: str | None) -> None:
-        """Add the ``rows`` for the markers, error bars and stretches of one line of branch ``b``."""
-        xs = [q.x for q in line]
-        values, values_se = self._vertical.values(xs), self._vertical.errors(xs, [q.x_se for q in line])
-        for q, x, x_se in zip(line, values.tolist(), values_se.tolist(), strict=True):
-            marker, _, colour = _look(q.stability, own)
-            look = (_SIMULATED if _simulated(q) else marker), colour, colour if q.stability == "stable" else CLEAR
+    def _add(self, rows: dict[Any, list[Any]], drawn: Picture, b: int, label: str, own: str | None) -> None:
+        """Add the ``rows`` for the markers, error bars, lines and shades of branch ``b``."""
+        for mark in drawn.marks:
+            q, x, x_se, colour = mark.point, mark.x, mark.x_se, own or OF_STABILITY[mark.point.stability]
+            look = mark.shape, colour, colour if mark.filled else CLEAR
             texts = with_error(q.p, q.p_se), with_error(x, x_se), nature(q), q.stability, verdict(q.status)
             rows[self.points].append((q.p, x, q.p_se, x_se, *texts, q.tau, q.M, q.sigma, b, q.index, label, *look))
-            if math.isfinite(x_se + q.p_se) and not isinstance(line, Plane):
+            if mark.barred:
                 rows[self._errors] += [
                     (q.p, x - x_se, q.p, x + x_se, colour),
                     (q.p - q.p_se, x, q.p + q.p_se, x, colour),
                 ]
-        for stability, stretch in _stretches(line):
-            _, dash, colour = _look(stability, own)
-            rows[self._lines].append((*self._outline(stretch), colour, dash))
-
-    def _shades(self, edges: list[Branch]) -> Iterator[tuple[list[float], list[float], float]]:
-        """Yield the outline and opacity of a curve's error band, or of what an oscillation sweeps."""
-        if isinstance(plane := edges[0], Plane) and plane:
-            near, far = plane.band()
-            p, q = np.concatenate([near, far[::-1]]).T.tolist()
-            yield p, q, _BAND
-        for upper, lower in zip(edges[::2], edges[1::2], strict=False):
-            for _, stretch in _stretches(upper):
-                below = {q.index: q for q in lower}
-                back = [below[q.index] for q in reversed(stretch) if q is not upper.origin]
-                yield *self._outline([*stretch, *back]), _SWEPT
-
-    def _outline(self, points: Sequence[Any]) -> tuple[list[float], list[float]]:
-        return [q.p for q in points], self._vertical.values([q.x for q in points]).tolist()
+        for stability, line in drawn.strokes:
+            rows[self._lines].append((*line.T.tolist(), own or OF_STABILITY[stability], LOOKS[stability].dash))
+        rows[self._bands] += [(*outline.T.tolist(), own or BLUE, alpha) for alpha, outline in drawn.shades]
 
     def draw_guides(self, last: Point | None, fit: Fit | None) -> None:
         """Show the predictor from the ``last`` point, and the corrector line on which ``fit`` lies."""
@@ -227,9 +216,10 @@ class DiagramView:
         with np.errstate(invalid="ignore", divide="ignore"):
             return np.array([np.log(v) if log else v for v, log in zip((p, x), self._logs, strict=True)], dtype=float)
 
-    def _draw_specials(self, specials: Sequence[SpecialPoint]) -> None:
+    def _draw_specials(self, stars: Sequence[tuple[SpecialPoint, float]]) -> None:
         """Star them all, and name those that have room."""
-        names, spots = [special_name(s.kind) for s in specials], [(s.p, self._x(s)) for s in specials]
+        specials = [special for special, _ in stars]
+        names, spots = [special_name(s.kind) for s in specials], [(s.p, x) for s, x in stars]
         drawn = [self._seen(p, x).T for p, x in zip(self._lines.data["p"], self._lines.data["x"], strict=True)]
         others = [np.empty((0, 2)), *drawn, *((line[1:] + line[:-1]) / 2 for line in drawn)]
         ways = offsets(self._seen(*np.reshape(spots, (-1, 2)).T).T, names, np.vstack(others))
@@ -237,7 +227,7 @@ class DiagramView:
             (*spot, with_error(s.p, s.p_se), name, *((name, way[0], -way[1]) if way else ("", 0, 0)))
             for s, spot, name, way in zip(specials, spots, names, ways, strict=True)
         ]
-        fill(self._specials, rows)
+        fill(self.specials, rows)
 
     def _draw_traces(self, traces: Sequence[Trace]) -> list[Entry]:
         """Draw the overlays, and return their entries for the legend."""
@@ -256,44 +246,24 @@ class DiagramView:
         fill(self._marks, marks)
         return entries
 
-    def _draw_key(self, branches: Sequence[Branch], labels: Sequence[tuple[str, str]], overlays: list[Entry]) -> None:
-        entries = [line_entry(*pair) for pair in labels]
-        points, kinds = [q for b in branches for q in b], {b.kind for b in branches if isinstance(b, Plane)}
-        present, followed = {q.stability for q in points}, " or ".join(sorted(map(special_name, kinds)))
-        usual = GREY if labels else BLUE
-        for stability in filter(present.__contains__, STABILITY):
-            marker, dash, colour = _look(stability, GREY if labels else None)
+    def _draw_key(
+        self, branches: Sequence[Branch], marks: Sequence[Mark], colours: Mapping[str, str], others: list[Entry]
+    ) -> None:
+        entries = [line_entry(*pair) for pair in colours.items()]
+        kinds = {b.kind for b in branches if isinstance(b, Plane) and not self._vertical.record}
+        present, followed = {mark.point.stability for mark in marks}, " or ".join(sorted(map(special_name, kinds)))
+        usual = GREY if colours else BLUE
+        for stability in filter(present.__contains__, LOOKS):
+            (shape, filled, dash), colour = LOOKS[stability], GREY if colours else OF_STABILITY[stability]
             name = stability if not kinds else followed if stability == "stable" else f"other modes {stability}"
-            entries.append(Entry(name, marker, colour, colour if stability == "stable" else CLEAR, colour, dash))
-        if (kinds and points) or (any(q.cycle for q in points) and not self._vertical.record):
+            entries.append(Entry(name, shape, colour, colour if filled else CLEAR, colour, dash))
+        if len(self._bands.data["p"]):
             entries.append(Entry("±2 standard errors" if kinds else "oscillation", "square", CLEAR, f"{usual}40"))
-        if any(map(_simulated, points)):
-            entries.append(Entry("plain simulation", _SIMULATED, usual, usual))
-        if any(q.status != "ok" for q in points):
+        if any(mark.shape == SIMULATED for mark in marks):
+            entries.append(Entry("plain simulation", SIMULATED, usual, usual))
+        if any(mark.flagged for mark in marks):
             entries.append(Entry("flagged", "x", RED, RED))
-        self._key.draw(entries + overlays)
-
-
-def _simulated(point: Point) -> bool:
-    return point.cycle is not None and point.cycle.source == "simulation"
-
-
-def _look(stability: str, colour: str | None) -> tuple[str, str, str]:
-    marker, dash, usual = STABILITY[stability]
-    return marker, dash, colour or usual
-
-
-def _stretches(branch: Branch) -> Iterator[tuple[str, list[Any]]]:
-    """Cut a branch, from its origin on, into lines of one stability. A step between unlike points is undetermined."""
-
-    def stability(step: tuple[Any, Any]) -> str:
-        return (
-            step[1].stability if step[0] is branch.origin or step[0].stability == step[1].stability else "undetermined"
-        )
-
-    for kind, group in groupby(pairwise(filter(None, (branch.origin, *branch.points))), stability):
-        steps = list(group)
-        yield kind, [steps[0][0], *(end for _, end in steps)]
+        self._key.draw(entries + others)
 
 
 def _hover(renderer: Any, tooltips: list[tuple[str, str]]) -> HoverTool:
@@ -309,6 +279,7 @@ def diagram(
     component: Any = 0,
     title: str = "",
     height: int = 360,
+    horizon: float | None = None,
 ) -> Any:
     """Draw a bifurcation diagram, with bars of one standard error.
 
@@ -332,6 +303,9 @@ def diagram(
         ``"norm"``, or a function of x.
     title, height
         The height is in pixels.
+    horizon
+        The time for which the system will be watched. If a diagram has lifetimes, it is marked where a state tips
+        within that time. `lifetimes` draws the lifetimes themselves.
 
     Returns
     -------
@@ -351,6 +325,7 @@ def diagram(
     span = (math.exp(low), math.exp(high)) if log_p else (low, high)
     log_x = all(isinstance(branch, Plane) and branch.log_q for branch in branches)
     view = DiagramView(branches[0].parameter, vertical, height, log_p=log_p, log_x=log_x)
-    view.draw(branches, labels, [trace(*item, span, vertical, log_p) for item in named(overlays).items()])
+    traces = [trace(*item, span, vertical, log_p) for item in named(overlays).items()]
+    view.draw(branches, labels, traces, lifetimes=lifetime_picture(results, horizon))
     view.figure.title.text = plain(title)
     return view.figure

@@ -50,7 +50,8 @@ class CloudView:
         # σ is a fraction of the scale of x, so the axis says what it comes to. Under feedback it is no width.
         width = "" if fit is None or fit.trace is not None else f" (σ: ±{np.ptp(fit.u) / 2:.2g})"
         self.figure.xaxis.axis_label = f"across the branch{width}"
-        numbers = "" if fit is None else f"θ = {fit.theta:.2g}, |μ| = {fit.multiplier:.3g}, Δ = {fit.delta:.2g}"
+        known = () if fit is None else (("θ", fit.theta, 2), ("|μ|", fit.multiplier, 3), ("Δ", fit.delta, 2))
+        numbers = ", ".join(f"{name} = {value:.{digits}g}" for name, value, digits in known if not math.isnan(value))
         self.figure.title.text = plain(": ".join(filter(None, [title, numbers])) or "No cloud yet")
 
 

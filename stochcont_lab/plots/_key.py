@@ -1,4 +1,4 @@
-"""The legend of the diagram."""
+"""The legend of a figure."""
 
 from __future__ import annotations
 
@@ -33,8 +33,8 @@ def line_entry(label: str, colour: str, dash: str = "solid") -> Entry:
 class Key:
     """A legend beside the diagram. Its glyphs lie nowhere, so that it can change without new renderers."""
 
-    def __init__(self, fig: Any) -> None:
-        self._entries = source("key", " ".join(Entry._fields) + " p x ps xs")
+    def __init__(self, fig: Any, name: str = "key") -> None:
+        self._entries = source(name, " ".join(Entry._fields) + " p x ps xs")
         samples = [
             fig.multi_line("ps", "xs", source=self._entries, color="stroke", line_dash="dash", line_width=1.5),
             fig.scatter("p", "x", source=self._entries, **MARKER),
@@ -55,6 +55,7 @@ class Key:
         fig.add_layout(self._legend, "right")
 
     def draw(self, entries: Sequence[Entry]) -> None:
+        self._legend.visible = bool(entries)
         nowhere = (math.nan, math.nan, [math.nan], [math.nan])
         fill(self._entries, [(_shortened(entry.label), *entry[1:], *nowhere) for entry in entries])
 

@@ -9,12 +9,13 @@ import numpy as np
 from bokeh.models import HoverTool
 
 from .._results.branch import to_draw
-from .._results.colours import GREEN
+from .._results.colours import GREEN, OF_STABILITY
 from .._results.events import Point
+from .._results.picture import LOOKS
 from .._results.vertical import Vertical
 from .._support.limits import pair
 from . import _style as style
-from ._style import STABILITY, fill, plain, source
+from ._style import fill, plain, source
 from ._words import nature
 
 _MOST_LOOPS = 24  # more run together
@@ -39,10 +40,8 @@ class LoopView:
         """Show the loops of ``points``, coloured by stability."""
         cycling = [point for point in points if point.cycle is not None]
         some = cycling[:: -1 - len(cycling) // _MOST_LOOPS]
-        looks = (STABILITY[point.stability] for point in some)
         rows = [
-            (*self._path(q), f"{q.p:.6g}", nature(q), colour, dash)
-            for q, (_, dash, colour) in zip(some, looks, strict=True)
+            (*self._path(q), f"{q.p:.6g}", nature(q), OF_STABILITY[q.stability], LOOKS[q.stability].dash) for q in some
         ]
         fill(self._loops, rows)
 

@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 from bokeh.models import LinearColorMapper
 from bokeh.models.annotations.legends import ColorBar
-from bokeh.palettes import Viridis256, interp_palette
+from bokeh.palettes import Category20, Viridis256, interp_palette
 
-from .._results.colours import BLUE, CLEAR, GREEN
+from .._results.colours import BLUE, CLEAR, GREEN, GREY
 from .._simulators.snapshot import Snapshot
 from . import _style as style
+from ._key import Entry, Key
 from ._style import fill, plain, source
 
 _SIGNED = interp_palette(("#143f73", "#5a9bd0", "#f3f1ec", "#f8cb80", "#ee9b2e"), 65)
 _LIST_PIXELS = 160  # that the lines of a list of counts share
+_KINDS = ("#f3f1ec", "#ee9b2e", "#2a6fb0", *Category20[20][4:], "#000000")
 _UNSIGNED = Viridis256[::4]
 
 
@@ -51,6 +53,7 @@ class SnapshotView:
             background_fill_alpha=0,
         )
         fig.add_layout(self._bar, "right")
+        self._key = Key(fig, "kinds")
         style.lighten(fig)
         self._shown: Snapshot | None = Snapshot()
 
@@ -61,9 +64,11 @@ class SnapshotView:
         if shot is self._shown:
             return
         self._shown, shot = shot, shot or Snapshot()
+        kinds = shot.names if shot.profile is None else ()
+        self._key.draw([Entry(name, "square", GREY, colour) for name, colour in zip(kinds, _KINDS, strict=False)])
         fill(self._counts, _counts(shot))
         self._words.text_font_size = f"{min(12, _LIST_PIXELS // max(len(shot.names), 1))}px"
-        shot = Snapshot() if shot.names else shot
+        shot = Snapshot() if shot.names and not kinds else shot
         for curve, target in ((shot.profile, self._profile), (shot.fitted, self._fitted)):
             curve = np.empty(0) if curve is None else curve
             target.data = {"s": (np.arange(len(curve)) + 0.5) / max(len(curve), 1), "v": curve}
@@ -80,12 +85,14 @@ class SnapshotView:
         self.figure.y_range.range_padding = 0 if shot.image is not None else 0.1
 
     def _draw_image(self, shot: Snapshot) -> None:
-        self._bar.visible = shot.image is not None
+        self._bar.visible = shot.image is not None and not shot.names
         if shot.image is None:
             fill(self._image, [])
             return
         low, high = _extent(shot.image)
-        if low < 0:
+        if shot.names:
+            self._colours.update(palette=_KINDS[: len(shot.names)], low=-0.5, high=len(shot.names) - 0.5)
+        elif low < 0:
             reach = max(-low, high)
             self._colours.update(palette=_SIGNED, low=-reach, high=reach)
         else:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from bokeh.models import LogScale
 
-from .._results.colours import AMBER, GREY, RED
+from .._results import svg
+from .._results.colours import AMBER, GREY
 
 _WIDTH, _HEIGHT, _LEFT, _BELOW, _EDGE, _KEY = 560, 330, 62, 42, 10, 190  # pixels
 _MOST_MARKS = 300  # beyond which markers run together, and would only swell the notebook
-_DASHES = {"solid": "none", "dashed": "6 4", "dotted": "2 3"}
 # It follows the live figures as an output of its own. Each is hidden where the other is of use.
 _STYLE = """<style>
 .jp-OutputArea-child:has(.scl-pane) + .jp-OutputArea-child:has(.scl-still),
@@ -27,8 +27,8 @@ class Still:
     def __init__(self, figures: Any, caption: str) -> None:
         pictures = [_svg(figure).encode() for figure in figures if figure.name == "diagram"]
         images = "".join(
-            f'<img alt="The diagram" src="data:image/svg+xml;base64,{b64encode(svg).decode()}">'
-            for svg in filter(None, pictures)
+            f'<img alt="The diagram" src="data:image/svg+xml;base64,{b64encode(image).decode()}">'
+            for image in filter(None, pictures)
         )
         self.html = f'{_STYLE}<div class="scl-still mathjax_ignore">{images}<p>{escape(caption)}</p></div>'
 
@@ -51,7 +51,7 @@ def _svg(figure: Any) -> str:
             spots = np.column_stack([np.log10(p) if log_p else p, np.log10(x) if log_x else x])
         return spots[np.isfinite(spots).all(axis=1)]
 
-    lines, points = rows("lines", "p x colour dash"), rows("points", "p x colour face")
+    lines, points = rows("lines", "p x colour dash"), rows("points", "p x marker colour face")
     spots = np.vstack([seen(sources["points"]["p"], sources["points"]["x"]), *(seen(*line[:2]) for line in lines)])
     if not len(spots):
         return ""
@@ -65,12 +65,11 @@ def _svg(figure: Any) -> str:
     parts = [f'<path d="M{_LEFT} {_EDGE}H{_WIDTH}V{corner[1]}H{_LEFT}z" fill="none" stroke="{GREY}"/>']
     for p, x, colour, dash in lines:
         path = " ".join(f"{a},{b}" for a, b in pixels(seen(p, x)))
-        parts.append(f'<polyline points="{path}" fill="none" stroke="{colour}" stroke-dasharray="{_DASHES[dash]}"/>')
-    for p, x, colour, face in points[:: 1 + len(points) // _MOST_MARKS]:
-        parts += [f'<circle cx="{a}" cy="{b}" r="2.5" fill="{face}" stroke="{colour}"/>' for a, b in pixels(seen(p, x))]
-    for source, sign, colour in (("flags", "✕", RED), ("special_points", "★", AMBER)):
-        where = pixels(seen(sources[source]["p"], sources[source]["x"]))
-        parts += [_text(a, b + 4, sign, f'fill="{colour}"') for a, b in where]
+        parts.append(f'<polyline points="{path}" fill="none" stroke="{colour}" stroke-dasharray="{svg.DASHES[dash]}"/>')
+    for p, x, shape, colour, face in points[:: 1 + len(points) // _MOST_MARKS]:
+        parts += [svg.marker(a, b, shape, colour, face == colour) for a, b in pixels(seen(p, x))]
+    flags, stars = (pixels(seen(sources[name]["p"], sources[name]["x"])) for name in ("flags", "special_points"))
+    parts += [svg.flag(a, b) for a, b in flags] + [_text(a, b + 4, "★", f'fill="{AMBER}"') for a, b in stars]
     for p in _ticks(low[0], high[0]):
         parts.append(
             _text(pixels(np.array([[p, low[1]]]))[0][0], corner[1] + 15, f"{10**p:.3g}" if log_p else f"{p:g}")
@@ -89,7 +88,7 @@ def _svg(figure: Any) -> str:
     for row, (label, colour, dash) in enumerate(entry for entry in rows("key", "label stroke dash")):
         if any(line[2] == colour for line in lines) or (colour == GREY and label.endswith("stable")):
             up = _EDGE + 8 + 16 * row
-            parts.append(f'<path d="M{_WIDTH + 10} {up}h24" stroke="{colour}" stroke-dasharray="{_DASHES[dash]}"/>')
+            parts.append(f'<path d="M{_WIDTH + 10} {up}h24" stroke="{colour}" stroke-dasharray="{svg.DASHES[dash]}"/>')
             parts.append(_text(_WIDTH + 40, up + 4, label, 'text-anchor="start"'))
     return (
         f'<svg xmlns="http://www.w3.org/2000/svg" width="{_WIDTH + _KEY}" height="{_HEIGHT}" fill="{GREY}" '

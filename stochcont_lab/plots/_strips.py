@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import Any
 
+import numpy as np
 from bokeh.layouts import row
 from bokeh.models import BasicTicker, CustomJSTicker, HoverTool
 
@@ -59,6 +60,12 @@ class StripView:
         )
         style.lighten(fig)
         return fig
+
+    @property
+    def empty(self) -> dict[str, bool]:
+        """Which of the charts that a method may have no values for have none."""
+        own = {name: not np.isfinite(self._values.data[name]).any() for name in ("theta", "delta")}
+        return own | {"growth": not len(self._rates.data["row"])}
 
     def draw(self, result: Any) -> None:
         """Show the settings of a branch. A run also has target bands, and a mark before each intervention."""

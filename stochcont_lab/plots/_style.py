@@ -11,14 +11,8 @@ import numpy as np
 from bokeh.models import ColumnDataSource, CustomJSTickFormatter
 from bokeh.plotting import figure
 
-from .._results.colours import BLUE, GREY, VERMILION
+from .._results.colours import GREY
 
-# Marker, dash and colour. The colour gives way to that of the branch when there are several.
-STABILITY = {
-    "stable": ("circle", "solid", BLUE),
-    "unstable": ("square", "dashed", VERMILION),
-    "undetermined": ("diamond", "dotted", GREY),
-}
 _LONG = 100  # rows
 
 

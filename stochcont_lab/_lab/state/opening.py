@@ -3,40 +3,72 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import cast
 
+from ..._check.kinds import NEARBY, nearby
 from ..._diagram import Diagram
 from ..._diagram.loading import load
 from ..._runs.continuation import Continuation
+from ..._runs.lifetimes import Lifetimes
 from ..._simulators.fingerprint import is_other_code, name_of
 from ..._simulators.missing import MissingModel
 from ..._simulators.model import Model
 from ..._support.files import located
 from ...models import Network
 from ...plots._words import counted
+from .track import Study
 from .workspace import Workspace
+from .writing import note_as_own
 
 ANTIMONY, SBML = (".ant", ".antimony", ".txt"), (".xml", ".sbml", ".omex", ".zip", ".gz", ".bz2")
 DETERMINISTIC = "deterministic"
 _FIRST_RANGE = (0.25, 2.0)  # times the file's own value of the parameter
 
 
-def open_file(workspace: Workspace, path: Path) -> str:
-    """Add what ``path`` holds, and say what that is."""
+def open_file(workspace: Workspace, path: Path, instead: bool = False) -> str:
+    """Add what ``path`` holds, and say what that is.
+
+    With ``instead``, it takes the place of what has no points yet, and of another state of the same runs.
+    """
     if path.suffix.lower() in (*ANTIMONY, *SBML):
         return open_network(workspace, path)
-    loaded = load(path)
+    loaded = _as_shown(load(path))
     lent = {name: _lender(workspace, run.model) for name, run in _runs(loaded, path).items() if _lacks_model(run)}
     if models := {name: model for name, model in lent.items() if model is not None}:
-        loaded = load(path, models if isinstance(loaded, Diagram) else models[path.stem])
+        has_branches = isinstance(loaded, Diagram) and getattr(loaded._lifetimes, "_diagram", loaded) is not None
+        loaded = _as_shown(load(path, models if has_branches else next(iter(models.values()))))
     runs = _runs(loaded, path).values()
-    workspace.offer(loaded, path.stem)
+    identities = {run._driver.identity for run in runs}
+
+    def makes_way(study: Study) -> bool:
+        own = study.diagram.runs.values()
+        return not any(run.branch for run in own) or any(run._driver.identity in identities for run in own)
+
+    workspace.offer(loaded, path.stem, list(filter(makes_way, workspace.studies)) if instead else [])
     if len(workspace.studies) == 1:
         workspace.saved = (str(path), workspace.contents)
+        note_as_own(workspace, path)
     size = f"{counted(len(runs), 'branch')} and {counted(sum(len(run.branch) for run in runs), 'point')}"
     remark = " It will go on with the model that this dashboard has." * bool(models)
     if any(map(_lacks_model, runs)):
         remark = f" A file holds no code: to go on, use scl.Lab(scl.load({str(path)!r}, your_model))."
     return f"Opened {located(path)}, with {size}.{remark}"
+
+
+def _as_shown(loaded: Continuation | Diagram | Lifetimes) -> Continuation | Diagram:
+    return diagram_with(loaded) if isinstance(loaded, Lifetimes) else loaded
+
+
+def diagram_with(lifetimes: Lifetimes) -> Diagram:
+    """Return the diagram of ``lifetimes``. Those that have none get a branch over their values of p, yet to be run."""
+    if (diagram := lifetimes._diagram or vars(lifetimes).get("_shown_with")) is None:
+        model, targets, shape = lifetimes.model, lifetimes._record.targets, lifetimes._wanted.shape
+        first, ps = min(targets, key=lambda target: target.p), [target.p for target in targets]
+        bounds = (min(ps), max(ps)) if len(set(ps)) > 1 else nearby(model, first.p, NEARBY)
+        start = first.p, first.x if first.x is not None else (None,) * shape[0] if shape else None
+        diagram = vars(lifetimes)["_shown_with"] = Diagram.of(Continuation(model, start, bounds))
+    diagram._lifetimes = lifetimes
+    return cast(Diagram, diagram)
 
 
 def _runs(loaded: Continuation | Diagram, path: Path) -> dict[str, Continuation]:

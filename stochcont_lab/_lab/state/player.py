@@ -72,14 +72,15 @@ class Player:
             raise
 
     def branch_from_here(self) -> Continuation:
-        """Return a run that starts in the state that is shown."""
+        """Return a run that starts in the state that is shown, at the p that is set."""
         run, states, samples = self.run, self._states, self.samples[-_RECENT:]
         if states is None:
             raise ValueError("the simulator has no state yet: press Play")
-        p, settings = float(samples[-1, 1]), run.settings
-        x = samples[samples[:, 1] == p, 2:].mean(axis=0) if self._model.period is None else samples[-1, 2:]
+        p, settings, last = self.p, run.settings, float(samples[-1, 1])
+        x = samples[samples[:, 1] == last, 2:].mean(axis=0) if self._model.period is None else samples[-1, 2:]
         guess = paired(np.append(p, np.clip(x, *x_limits(self._model, len(x)))), settings.vector)
         given = (offspring(states, np.zeros(1, int)),) if METHODS[settings.method].states_used(settings) else ()
+        given = () if self._model.embodies_p and p != last else given
         direction = {settings.bounds[0]: 1, settings.bounds[1]: -1}.get(p, settings.direction)
         start = p if given and self._model._has("create") else guess  # from p alone, the state settles first
         return run._sibling(run._derived(start=start, direction=direction, heading=None), given)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ..._diagram import Diagram
+from ..._engine.driver import Record
 from ..._results.branch import Branch
 from ..._results.curve import Curve, in_plane
 from ..._results.events import Adjustment, Event, Fit, Point
@@ -113,6 +114,18 @@ class Track:
         self.run.rewind(max(len(self.run.branch) - index, 0))
         self.error, self.note, self.adjustment = None, "", None
         self._show_tip()
+
+    def go_back_to(self, record: Record) -> Record:
+        """Make the run what it was at ``record``, and return what it is now."""
+        present = self.run._driver.swap(record)
+        self.error, self.note, self.adjustment = None, "", None
+        self._show_tip()
+        return present
+
+    @property
+    def in_progress(self) -> bool:
+        """Whether a point has been begun, even if it has no cloud yet."""
+        return self.pending or self.run._driver.record.journal.tick > 0
 
     def catch_up(self) -> None:
         """Notice if the run was driven or rewound from elsewhere."""

@@ -14,7 +14,7 @@ from .advice import advise
 from .player import Player
 from .track import Track
 
-Goal = Literal["end", "point", "fit", "all", "watch"]
+Goal = Literal["end", "point", "fit", "all", "watch", "lifetimes"]
 
 GOOD_ENDS = ("bound", "closed loop", "max points", "joined", "ended", "hopf", "infinite period")
 FRAME_TIME = 0.2  # seconds between redraws, at the least
@@ -97,27 +97,7 @@ class Worker:
             time.sleep(0.01)
         return True
 
-    def rewind_to(self, index: int) -> None:
-        """Pause, and drop point ``index`` and all after it."""
-        track = self.track
-        self.pause()
-        self._between_events(lambda: track.drop_from(index))
-
-    def try_again(self) -> None:
-        """Measure a new first cloud for the current point: the one in progress, or else the last accepted."""
-        track = self.track
-        branch, shown = track.run.branch, track.fit
-        unfinished = track.pending or self.busy or track.error is not None or not branch
-        index = len(branch) - (not unfinished)
-
-        def restart() -> None:
-            track.drop_from(index)
-            track.fit, track.pending, track.trying = shown, True, True
-
-        self._between_events(restart)
-        self.start("fit")
-
-    def _between_events(self, errand: Callable[[], None]) -> None:
+    def between_events(self, errand: Callable[[], None]) -> None:
         """Run ``errand`` on the worker's thread if it is busy, so that no event from before it is taken after it."""
         with self._lock:
             if self.busy:
@@ -165,7 +145,7 @@ class Worker:
             source.take(event)
             stopping = (reached := self._reached(track, goal, event)) or self.goal is None or orders != self._orders
             measured = isinstance(event, Fit) or (isinstance(event, Progress) and event.fraction == 0)
-            if goal != "watch" and (measured or (stopping and source.pending)):
+            if goal not in ("watch", "lifetimes") and (measured or (stopping and source.pending)):
                 self._picture(source, at_once=stopping)
             if stopping:
                 return reached
@@ -177,6 +157,8 @@ class Worker:
     def _events(self, track: Track, goal: Goal) -> Iterator[tuple[Track, Event]]:
         if goal == "all":
             return self._completing(track)
+        if goal == "lifetimes" and (lifetimes := track.study.diagram.measured_lifetimes) is not None:
+            return ((track, event) for event in lifetimes.events(progress=True))
         player = self.player
         return ((track, event) for event in (player.events() if player else track.run.events(progress=True)))
 

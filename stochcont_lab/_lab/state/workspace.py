@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 from ..._diagram import Diagram
+from ..._diagram.plan import Member
+from ..._engine.driver import Record
 from ..._results.colours import SERIES
 from ..._results.events import Event, Point
 from ..._results.overlays import Trace, trace
 from ..._results.vertical import Vertical
 from ..._runs.continuation import Continuation
+from ..._runs.diagram_lifetimes import lifetimes_of
+from ..._runs.lifetimes import Lifetimes
 from ...plots._words import counted
 from .player import Player
 from .track import Axes, Study, Track
+from .undo import Step, Steps
 from .worker import Goal, Worker
+
+_LIFETIME_TOL = 0.2
 
 
 class Workspace:
@@ -27,8 +36,12 @@ class Workspace:
         Held to change or draw it: controls call back on the kernel's threads, and the worker redraws on its own.
     tracks
         The runs of all ``studies``, as of the last `catch_up`.
-    dropped
-        What was taken out, and can be brought back.
+    steps
+        What has dropped something, and can be undone.
+    chosen, starred
+        The point that the user has clicked, and the row of the special point; each with its run.
+    written
+        The files that it may replace unasked, each with what tells whether another has written to it since.
     saved
         The file that was last written or opened, and the `contents` that it holds.
     """
@@ -37,7 +50,9 @@ class Workspace:
         self.lock, self.worker = threading.RLock(), Worker(self._completing)
         self.studies: list[Study] = []
         self.tracks: list[Track] = []
-        self.dropped: list[Track] = []
+        self.steps = Steps()
+        self.written: dict[Path, tuple[int, ...]] = {}
+        self.starred: tuple[Track, int] | None = None
         self.chosen: tuple[Track, Point] | None = None
         self.saved: tuple[str, object] = ("", None)
         self._verticals: dict[Axes, Vertical] = {}
@@ -57,12 +72,15 @@ class Workspace:
     @property
     def goal(self) -> Goal:
         """What Run does."""
+        if (lifetimes := self.lifetimes) is not None and lifetimes.stop_reason != "done":
+            return "lifetimes"
         return "all" if self.active.study.whole else "end"
 
     @property
     def contents(self) -> object:
         """Changes when a file of all branches would."""
-        return [(track.label, b.points, b.specials) for track in self.tracks if (b := track.run.branch)]
+        lifetimes = [own.rows for study in self.studies if (own := study.diagram.measured_lifetimes) and own.rows]
+        return [(track.label, b.points, b.specials) for track in self.tracks if (b := track.run.branch)] + lifetimes
 
     @property
     def alike(self) -> list[Track]:
@@ -76,8 +94,14 @@ class Workspace:
 
     def colour(self, track: Track) -> str:
         """Return the colour of ``track``, which stays when another is hidden."""
-        alike = [other for other in self.tracks if other.axes == track.axes]
-        return SERIES[alike.index(track) % len(SERIES) if track in alike else 0]
+        curves = list(dict.fromkeys(self.curve_label(other) for other in self.tracks if other.axes == track.axes))
+        return SERIES[curves.index(label) % len(SERIES) if (label := self.curve_label(track)) in curves else 0]
+
+    def curve_label(self, track: Track) -> str:
+        """Return the label under which ``track`` is drawn, which both ways from one start share."""
+        plan = track.study.diagram._plan
+        name = next((plan.curve_name(n) for n, member in plan.members.items() if member.run is track.run), None)
+        return next((t.label for t in self.tracks if t.study is track.study and t.name == name), track.label)
 
     @property
     def span(self) -> tuple[float, float]:
@@ -113,15 +137,6 @@ class Workspace:
         """The overlays of the diagram, by label. Each recorded quantity has its own."""
         return self._overlays.setdefault((self.active.axes, self.vertical.record), {})
 
-    def gathered(self, tracks: list[Track]) -> Diagram:
-        """Return ``tracks`` as one diagram."""
-        diagram = tracks[0].study.diagram
-        if list(diagram.runs.items()) != [(track.label, track.run) for track in tracks]:
-            diagram = Diagram.of({track.label: track.run for track in tracks}, diagram.depth)
-            for track in tracks:
-                diagram.hide(track.label, track.hidden)
-        return diagram
-
     def add(self, source: Continuation | Diagram, label: str = "", study: Study | None = None) -> Track:
         """Add a diagram, or a run to ``study`` or else to the diagram of its model. Hand it the controls."""
         if isinstance(source, Diagram):
@@ -147,13 +162,41 @@ class Workspace:
         self.activate(track := next(track for track in self.tracks if track.run is run))
         return track
 
-    def offer(self, source: Continuation | Diagram, label: str = "") -> None:
-        """Add what was picked from a menu or opened. It replaces earlier offers that the user has not touched."""
+    def offer(self, source: Continuation | Diagram, label: str = "", instead_of: Sequence[Study] = ()) -> None:
+        """Add what was picked from a menu or opened, ``instead_of`` some studies. Undo brings those back.
+
+        It also replaces earlier offers that the user has not touched.
+        """
+        if self.studies and self.active.study in instead_of:
+            self.worker.pause()
         busy = self.active.study if self.worker.goal not in (None, "watch") else None
         touched = [t.study for t in self.tracks if t.run.branch or t.run.interventions or t.fit]
         self.studies = [study for study in self.studies if not study.offered or study in (busy, *touched)]
+        gone = [study for study in self.studies if study in instead_of]
+        self.studies = [study for study in self.studies if study not in gone]
         self._list()
-        self.add(source, label).study.offered = True
+        (new := self.add(source, label).study).offered = True
+        if gone:
+            self.steps.note(Step(f"open {label}", self._exchange, (gone, [new])))
+
+    def _exchange(self, change: tuple[list[Study], list[Study]]) -> tuple[list[Study], list[Study]]:
+        """Put the first studies in and take the second out, unless nothing would be left. Return the reverse."""
+        coming, going = change
+        self.worker.pause()
+        coming = [study for study in coming if study not in self.studies]
+        self.studies = [*(study for study in self.studies if study not in going), *coming] or self.studies
+        self._list()
+        self._hand_over(next((track for track in self.tracks if track.study in coming), None))
+        return going, coming
+
+    def _hand_over(self, track: Track | None) -> None:
+        """Give the controls to ``track``, or else to another if the active one has gone."""
+        alike = [other for other in self.tracks if other.axes == self.active.axes] or self.tracks
+        self.activate(track or (self.active if self.active in self.tracks else alike[-1]))
+
+    def inherit(self, studies: list[Study]) -> None:
+        """Let Undo and Bring back add the ``studies`` of a dashboard that this one replaces."""
+        self.steps.note(Step("replace the last dashboard", self._exchange, (studies, []), removes=True))
 
     def follow(self, run: Continuation, label: str = "") -> None:
         """Add ``run``, which was made from the active one, and set it going."""
@@ -179,21 +222,99 @@ class Workspace:
         track, diagram = self.active, self.active.study.diagram
         if len(self.tracks) == 1:
             raise ValueError("the only branch cannot be removed")
-        self.worker.pause()
+        words = f"remove {track.label}"
         if len(diagram.runs) > 1:
-            diagram.remove(track.name)
+            self.steps.do(Step(words, partial(self._swap_member, diagram, diagram._number(track.name)), None, True))
         else:
-            self.studies.remove(track.study)
-        self.dropped = [track]
-        self._list()
-        self.activate(self.alike[-1] if self.alike[-1] is not track else self.tracks[-1])
-        return f"Removed {track.label}, with {counted(len(track.run.branch), 'point')}. Bring back undoes that."
+            self.steps.do(Step(words, self._exchange, ([], [track.study]), removes=True))
+        return f"Removed {track.label}, with {counted(len(track.run.branch), 'point')}. Undo brings it back."
 
-    def bring_back(self) -> None:
-        """Add the runs that were last dropped."""
-        dropped, self.dropped = self.dropped, []
-        for track in dropped:
-            self.add(track.run, track.label, track.study if track.study in self.studies else None)
+    def _swap_member(self, diagram: Diagram, number: int, member: Member | None) -> Member | None:
+        """Put ``member`` back into its diagram as it was. If it is None, take out the one with that number."""
+        self.worker.pause()
+        if (present := diagram._plan.members.get(number)) is not None and len(diagram.runs) > 1:
+            diagram.remove(present.name)
+        elif present is None and member is not None:
+            diagram._change(lambda plan: plan.with_back(number, member))
+        self._list()
+        self._hand_over(next((track for track in self.tracks if member and track.run is member.run), None))
+        return present
+
+    @property
+    def last_removal(self) -> Step | None:
+        return next((step for step in reversed(self.steps.done) if step.removes), None)
+
+    def bring_back(self) -> str:
+        """Undo the last removal of branches."""
+        return self.steps.undo(step) if (step := self.last_removal) else ""
+
+    def drop_points(self, track: Track, index: int) -> None:
+        """Drop point ``index`` of ``track``, all after it, and the one in progress."""
+        before = track.run._driver.record
+        track.drop_from(index)
+        if (count := len(before.nodes) - index) > 0:
+            words = f"drop {counted(count, 'point')} of {track.label}"
+            self.steps.note(Step(words, partial(self._swap_record, track), [before]))
+
+    def _swap_record(self, track: Track, held: list[Record]) -> list[Record]:
+        """Exchange the run's record for the one that is ``held``, as soon as the run is between two events."""
+        self.worker.pause()
+        self.worker.between_events(lambda: held.append(track.go_back_to(held.pop())))
+        return held
+
+    def try_again(self) -> None:
+        """Measure a new first cloud for the current point: the one in progress, or else the last accepted."""
+        track, self.chosen = self.active, None
+        branch, shown = track.run.branch, track.fit
+        index = len(branch) - (not (track.in_progress or self.worker.busy or track.error is not None or not branch))
+
+        def restart() -> None:
+            self.drop_points(track, index)
+            track.fit, track.pending, track.trying = shown, True, True
+
+        self.worker.between_events(restart)
+        self.worker.start("fit")
+
+    def clear_overlays(self) -> None:
+        overlays = self.overlays
+
+        def swap(other: dict[str, Any]) -> dict[str, Any]:
+            present = dict(overlays)
+            overlays.clear()
+            overlays.update(other)
+            return present
+
+        self.steps.do(Step("clear the overlays", swap, {}))
+
+    @property
+    def lifetimes(self) -> Lifetimes | None:
+        """Those of the active diagram, if they have the axes of the active run."""
+        own = self.active.study.diagram.measured_lifetimes
+        return own if own is not None and own.model is self.active.run.model else None
+
+    def measure_lifetimes(self) -> None:
+        """Go on with the lifetimes of the active model. If there are none, or all are done, plan them anew."""
+        track, diagram = self.active, self.active.study.diagram
+        if (old := self.lifetimes) is None or old.stop_reason == "done":
+            new = lifetimes_of(diagram, track.run, None, _LIFETIME_TOL, {})
+            new.horizon = old.horizon if old else None
+
+            def swap(other: Lifetimes | None) -> Lifetimes | None:
+                self.worker.pause()
+                present, diagram._lifetimes = diagram._lifetimes, other
+                return present
+
+            if (before := swap(new)) is not None:
+                self.steps.note(Step("measure the lifetimes anew", swap, before))
+        self.chosen = None
+        self.worker.start("lifetimes")
+
+    @property
+    def specials(self) -> list[tuple[Track, int]]:
+        """Each special point of the steady states on screen once, as its run and its row in that run's list."""
+        tracks = [track for track in self.shown if track.is_steady]
+        listed = Diagram.of({track.label: track.run for track in tracks}).branches if tracks else {}
+        return [(t, k) for t in tracks for k, s in enumerate(t.run.branch.specials) if s in listed[t.label].specials]
 
     def watch(self, wanted: bool) -> None:
         """Play the simulator, from the chosen point or else from the start; or stop that."""
@@ -211,14 +332,15 @@ class Workspace:
         picked = None if picked == self.chosen else picked
         if picked and not (self.worker.busy or self.worker.player):
             self.activate(track)
-        self.chosen = picked
+        self.chosen, self.starred = picked, None
 
     def redo_from_chosen(self) -> None:
         """Drop the chosen point and all after it."""
         if self.chosen is not None:
             track, point = self.chosen
             self.activate(track)
-            self.worker.rewind_to(point.index)
+            self.worker.pause()
+            self.worker.between_events(lambda: self.drop_points(track, point.index))
 
     def catch_up(self) -> None:
         """Allow for whatever was done to the diagrams and their runs from elsewhere."""

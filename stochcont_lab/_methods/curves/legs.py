@@ -45,4 +45,7 @@ def open_legs(settings: Settings, nodes: Sequence[Node]) -> list[int]:
 def together(reasons: Sequence[StopReason | None]) -> StopReason:
     """Return one reason for the ends of all legs. It has the name of one that is not a bound, if there is one."""
     given = sorted((reason for reason in reasons if reason is not None), key=lambda reason: reason == "bound")
-    return StopReason(given[0].name, " At its other end: ".join(reason.advice for reason in given))
+    advice = list(dict.fromkeys(reason.advice for reason in given))
+    if len(advice) > 1 and len(cure := {text.rpartition(". ")[2] for text in advice}) == 1:
+        advice[0] = advice[0].removesuffix(f" {cure.pop()}")  # it is said once, at the end
+    return StopReason(given[0].name, " At its other end: ".join(advice))

@@ -19,6 +19,7 @@ from ..._sampling.sampler import Sampler
 from ..._sampling.walkers import Round, Route, Scheme, Walkers, walk
 from ..._simulators.contract import knob
 from ..._simulators.model import Floats, Model
+from ..._support.arrays import Mask
 
 FIRST_PER_BIN = 5
 _WIDTH = 0.45  # of a step; with the slope below, the weight then falls by at most a third from one bin to the next
@@ -94,7 +95,7 @@ def wanted_tau(profile: Profile, home: float, tau: float, relaxation: float) -> 
     return float(np.clip(wanted, _SHORTEST * relaxation / (3 + height), _LONGEST * relaxation))
 
 
-def _is_downhill(profile: Profile, home: float) -> Floats:
+def _is_downhill(profile: Profile, home: float) -> Mask:
     potential = np.where(profile.places >= home, profile.potential, -np.inf)
     return potential < np.maximum.accumulate(potential) - _DOWNHILL
 

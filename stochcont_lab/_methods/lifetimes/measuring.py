@@ -79,7 +79,8 @@ def _in_its_state(sampler: Sampler, request: Request, target: Target, tau: float
             route = Route(middle, 0 * middle, request.has_arrived)
         else:
             route = routes.towards(middle, np.ravel(target.until), series.std(axis=0).mean(axis=0))
-        return ~route.arrived(series.reshape(-1, len(middle))).reshape(series.shape[:2]).any(axis=0)
+        arrived = route.arrived(series.reshape(-1, len(middle))).reshape(series.shape[:2])
+        return arrived.sum(axis=0) == 0
 
     if x is not None and model._has("lift"):
         y = np.tile(np.append(p, x), (REPLICAS, 1))

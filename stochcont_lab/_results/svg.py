@@ -1,0 +1,21 @@
+"""The markers of a diagram as SVG."""
+
+from __future__ import annotations
+
+from .colours import RED
+
+DASHES = {"solid": "none", "dashed": "6 4", "dotted": "2 3"}
+_OUTLINES = {
+    "circle": "m-2.3 0a2.3 2.3 0 1 0 4.6 0a2.3 2.3 0 1 0 -4.6 0",
+    "square": "m-2 -2h4v4h-4z",
+    "diamond": "m0 -3l2.5 3l-2.5 3l-2.5 -3z",
+    "triangle": "m0 -3l3 5h-6z",
+}
+
+
+def marker(across: float, up: float, shape: str, colour: str, filled: bool) -> str:
+    return f'<path d="M{across} {up}{_OUTLINES[shape]}" fill="{colour if filled else "none"}" stroke="{colour}"/>'
+
+
+def flag(across: float, up: float) -> str:
+    return f'<path d="M{across} {up}m-3 -3l6 6m0 -6l-6 6" stroke="{RED}"/>'
