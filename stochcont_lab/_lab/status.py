@@ -6,6 +6,7 @@ import traceback
 from dataclasses import replace
 from html import escape
 
+from .._diagram import Diagram
 from .._results.envelope import lines
 from .._results.events import Point, StopReason
 from .._results.lifetime_picture import lifetime_picture
@@ -37,7 +38,7 @@ def status_html(worker: Worker, lifetimes: Lifetimes | None) -> str:
     elif lifetimes is not None and not track.error and worker.goal in (None, "lifetimes"):
         state, doing = _measuring(worker, lifetimes)
         asides = list(lifetimes.notes)
-    elif not (worker.busy or track.error) and len(diagram.runs) > 1 and diagram.complete:
+    elif not (worker.busy or track.error) and len(diagram.runs) > 1 and _has_ended(diagram):
         found = f"{counted(len(diagram.runs), 'branch')} and {counted(len(diagram.special_points), 'special point')}"
         asides = [_for_dashboard(note) for note in diagram.notes] or [doing]
         state = "Stopped" if diagram.notes else "Finished"
@@ -50,6 +51,12 @@ def status_html(worker: Worker, lifetimes: Lifetimes | None) -> str:
         trace = "".join(traceback.format_exception(error.__cause__ or error))[-4000:]
         return f"{line}<details><summary>Traceback</summary><pre>{escape(trace)}</pre></details>"
     return line + "".join(f'<div class="scl-quiet">{escape(aside)}</div>' for aside in asides)
+
+
+def _has_ended(diagram: Diagram) -> bool:
+    """Whether it is complete, or has gone as far as a failing model lets it."""
+    reasons = [run.branch.stop_reason for run in diagram.runs.values()]
+    return diagram.complete or ("model error" in reasons and None not in reasons)
 
 
 def _measuring(worker: Worker, lifetimes: Lifetimes) -> tuple[str, str]:

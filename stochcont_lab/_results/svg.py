@@ -6,7 +6,6 @@ from .colours import RED
 
 DASHES = {"solid": "none", "dashed": "6 4", "dotted": "2 3"}
 _OUTLINES = {
-    "circle": "m-2.3 0a2.3 2.3 0 1 0 4.6 0a2.3 2.3 0 1 0 -4.6 0",
     "square": "m-2 -2h4v4h-4z",
     "diamond": "m0 -3l2.5 3l-2.5 3l-2.5 -3z",
     "triangle": "m0 -3l3 5h-6z",
@@ -14,7 +13,10 @@ _OUTLINES = {
 
 
 def marker(across: float, up: float, shape: str, colour: str, filled: bool) -> str:
-    return f'<path d="M{across} {up}{_OUTLINES[shape]}" fill="{colour if filled else "none"}" stroke="{colour}"/>'
+    paint = f'fill="{colour if filled else "none"}" stroke="{colour}"'
+    if shape == "circle":
+        return f'<circle cx="{across}" cy="{up}" r="2.3" {paint}/>'
+    return f'<path d="M{across} {up}{_OUTLINES[shape]}" {paint}/>'
 
 
 def flag(across: float, up: float) -> str:

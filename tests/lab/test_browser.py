@@ -300,7 +300,7 @@ def test_choice_of_component_and_watching_the_simulator(nb):
 def test_presets_and_files(nb):
     nb.run(0, "lab = scl.Lab()\nlab")
     open_tab(nb, "Python")
-    nb.page.locator(".scl-script", has_text="Ising(size=128)").wait_for()
+    nb.page.locator(".scl-script", has_text="ZGB(").wait_for()
     nb.page.locator(".scl-lab select").first.select_option(label="Swift-Hohenberg: 2D stripes")
     nb.page.locator(".scl-script", has_text="SwiftHohenberg(dim=2").wait_for()
     press(nb, "Step", then="len(lab.run.branch) == 1")
@@ -321,9 +321,10 @@ def test_presets_and_files(nb):
     table = pd.read_csv(nb.path.with_name("mes données.csv"))
     assert table["x_0"].tolist() == pytest.approx([x for _, x in points], rel=1e-14)
     assert nb.path.with_name("mes données.py").read_text().strip() == shown.strip()
-    press(nb, "Open", then="len(lab.runs) == 2")
+    nb.execute("before = lab.run")
+    press(nb, "Open", then="len(lab.runs) == 1 and lab.run is not before")
     press(nb, "Step", then="len(lab.run.branch) == 3")
-    assert points_agree(nb)[:4] == points * 2
+    assert points_agree(nb)[:2] == points
 
 
 def test_a_model_error_and_awkward_labels_show_as_text(nb):

@@ -140,14 +140,16 @@ def test_refusals_are_shown_and_change_nothing(tmp_path):
         scl.Lab(Ising())
 
 
-def test_a_file_is_replaced_only_at_the_second_press(tmp_path):
+def test_a_file_is_replaced_only_by_its_own_button(tmp_path):
     lab, path = scl.Lab(parabola()), tmp_path / "mine.py"
     path.write_text("precious")
     control(lab, "file name").value = str(path)
-    press(lab, "Script")
-    assert path.read_text() == "precious"
-    press(lab, "Script")
+    press(lab, "Script", "Script")
+    assert (path.read_text(), "Press Replace" in text(lab)) == ("precious", True)
+    press(lab, "Replace")
     assert path.read_text() == lab.run.script()
+    press(lab, "Undo")
+    assert path.read_text() == "precious"
 
 
 def test_a_users_run_is_saved_while_it_goes_and_opened_with_its_model(tmp_path):
@@ -157,10 +159,13 @@ def test_a_users_run_is_saved_while_it_goes_and_opened_with_its_model(tmp_path):
     until(lambda: lab.run.branch)
     control(lab, "Save").click()
     until(lambda: "Wrote" in text(lab))
+    first = lab.run
     press(lab, "Step", "Step", "Open", "Step")
-    original, opened = ([point.x for point in run.branch] for run in lab.runs)
+    original, opened = ([point.x for point in run.branch] for run in (first, *lab.runs))
     assert 1 < len(opened) <= len(original)
     assert opened == original[: len(opened)]
+    press(lab, "Undo")
+    assert lab.runs == (first,)
 
 
 def test_a_branch_of_another_model_gets_its_own_diagram_and_nothing_is_lost():

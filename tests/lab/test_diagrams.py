@@ -189,7 +189,7 @@ def test_a_network_is_opened_set_up_and_run_with_no_code(tmp_path, monkeypatch):
     lab = scl.Lab()
     menu = control(lab, "A built-in model")
     menu.value = "page.xml"
-    assert ("page.xml" in text(lab), menu.value) == (True, "Ising: magnetised branch")
+    assert ("page.xml" in text(lab), menu.value) == (True, "Catalyst: through the tipping point")
     menu.value = "switch.ant"
     control(lab, "horizontal axis").value = "k4"
     control(lab, "range begins").value = "4"  # beyond its end

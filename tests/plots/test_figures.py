@@ -77,7 +77,9 @@ def test_the_still_picture_is_well_formed_and_its_labels_stay_text():
     (encoded,) = re.findall('base64,([^"]+)', html)
     picture = ElementTree.fromstring(base64.b64decode(encoded))
     assert {"</text><script>", "ρ & σ", "<b>", "★", "0", "-0.5"} <= {part.text for part in picture}
-    assert len(picture.findall("{*}circle")) == len(branch)
+    stable = sum(point.stability == "stable" for point in branch)
+    hollow = [path for path in picture.findall("{*}path") if path.get("fill") == "none" and "m" in path.get("d")]
+    assert (len(picture.findall("{*}circle")), len(hollow)) == (stable, len(branch) - stable)
     assert "<i>" not in html
 
 

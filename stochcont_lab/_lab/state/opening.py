@@ -41,10 +41,11 @@ def open_file(workspace: Workspace, path: Path, instead: bool = False) -> str:
     identities = {run._driver.identity for run in runs}
 
     def makes_way(study: Study) -> bool:
-        own = study.diagram.runs.values()
-        return not any(run.branch for run in own) or any(run._driver.identity in identities for run in own)
+        return not study.has_results or any(run._driver.identity in identities for run in study.diagram.runs.values())
 
-    workspace.offer(loaded, path.stem, list(filter(makes_way, workspace.studies)) if instead else [])
+    # The file of a lone run holds no name, so it takes that of the run which it replaces.
+    label = next((t.name for t in workspace.tracks if instead and t.run._driver.identity in identities), path.stem)
+    workspace.offer(loaded, label, list(filter(makes_way, workspace.studies)) if instead else [], path.name)
     if len(workspace.studies) == 1:
         workspace.saved = (str(path), workspace.contents)
         note_as_own(workspace, path)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, field
 
 from ..._diagram import Diagram
 from ..._engine.driver import Record
@@ -31,12 +32,22 @@ class Study:
         Whether it came from a menu or a file, so that it makes way for the next while it has no points.
     named
         Whether the user has named a branch.
+    serial
+        Its place among the studies, to which it returns after an Undo.
     """
 
     diagram: Diagram
     whole: bool = False
     offered: bool = False
     named: bool = False
+    serial: int = field(default_factory=itertools.count().__next__)
+
+    @property
+    def has_results(self) -> bool:
+        """Whether it has points or lifetimes, or has had a branch that Undo may put back."""
+        diagram = self.diagram
+        found = any(run.branch for run in diagram.runs.values()) or diagram._plan.count > len(diagram._plan.members)
+        return found or diagram.measured_lifetimes is not None
 
 
 class Track:
@@ -121,6 +132,11 @@ class Track:
         self.error, self.note, self.adjustment = None, "", None
         self._show_tip()
         return present
+
+    def lacks(self, record: Record) -> bool:
+        """Say whether another ``record`` of the run has points that the present one does not."""
+        own = self.run._driver.record.nodes
+        return len(record.nodes) > len(own) or any(a is not b for a, b in zip(record.nodes, own, strict=False))
 
     @property
     def in_progress(self) -> bool:

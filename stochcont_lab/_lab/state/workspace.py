@@ -162,29 +162,35 @@ class Workspace:
         self.activate(track := next(track for track in self.tracks if track.run is run))
         return track
 
-    def offer(self, source: Continuation | Diagram, label: str = "", instead_of: Sequence[Study] = ()) -> None:
-        """Add what was picked from a menu or opened, ``instead_of`` some studies. Undo brings those back.
+    def offer(
+        self, source: Continuation | Diagram, label: str = "", instead_of: Sequence[Study] = (), name: str = ""
+    ) -> None:
+        """Add what was picked from a menu, or opened from the file ``name`` and ``instead_of`` some studies.
 
-        It also replaces earlier offers that the user has not touched.
+        Undo brings those back. It also replaces earlier offers that the user has not touched.
         """
         if self.studies and self.active.study in instead_of:
             self.worker.pause()
         busy = self.active.study if self.worker.goal not in (None, "watch") else None
-        touched = [t.study for t in self.tracks if t.run.branch or t.run.interventions or t.fit]
+        touched = [t.study for t in self.tracks if t.study.has_results or t.run.interventions or t.fit]
         self.studies = [study for study in self.studies if not study.offered or study in (busy, *touched)]
         gone = [study for study in self.studies if study in instead_of]
         self.studies = [study for study in self.studies if study not in gone]
         self._list()
         (new := self.add(source, label).study).offered = True
         if gone:
-            self.steps.note(Step(f"open {label}", self._exchange, (gone, [new])))
+            self.steps.note(self._exchanging(f"open {name or label}", gone, [new]))
+
+    def _exchanging(self, words: str, coming: list[Study], going: list[Study], removes: bool = False) -> Step:
+        return Step(words, self._exchange, (coming, going), lambda change: change[0], removes)
 
     def _exchange(self, change: tuple[list[Study], list[Study]]) -> tuple[list[Study], list[Study]]:
         """Put the first studies in and take the second out, unless nothing would be left. Return the reverse."""
         coming, going = change
         self.worker.pause()
         coming = [study for study in coming if study not in self.studies]
-        self.studies = [*(study for study in self.studies if study not in going), *coming] or self.studies
+        staying = [study for study in self.studies if study not in going]
+        self.studies = sorted([*staying, *coming], key=lambda study: study.serial) or self.studies
         self._list()
         self._hand_over(next((track for track in self.tracks if track.study in coming), None))
         return going, coming
@@ -196,7 +202,7 @@ class Workspace:
 
     def inherit(self, studies: list[Study]) -> None:
         """Let Undo and Bring back add the ``studies`` of a dashboard that this one replaces."""
-        self.steps.note(Step("replace the last dashboard", self._exchange, (studies, []), removes=True))
+        self.steps.note(self._exchanging("replace the last dashboard", studies, [], removes=True))
 
     def follow(self, run: Continuation, label: str = "") -> None:
         """Add ``run``, which was made from the active one, and set it going."""
@@ -224,9 +230,10 @@ class Workspace:
             raise ValueError("the only branch cannot be removed")
         words = f"remove {track.label}"
         if len(diagram.runs) > 1:
-            self.steps.do(Step(words, partial(self._swap_member, diagram, diagram._number(track.name)), None, True))
+            swap, study = partial(self._swap_member, diagram, diagram._number(track.name)), track.study
+            self.steps.do(Step(words, swap, None, lambda member: member and study in self.studies, removes=True))
         else:
-            self.steps.do(Step(words, self._exchange, ([], [track.study]), removes=True))
+            self.steps.do(self._exchanging(words, [], [track.study], removes=True))
         return f"Removed {track.label}, with {counted(len(track.run.branch), 'point')}. Undo brings it back."
 
     def _swap_member(self, diagram: Diagram, number: int, member: Member | None) -> Member | None:
@@ -242,11 +249,14 @@ class Workspace:
 
     @property
     def last_removal(self) -> Step | None:
-        return next((step for step in reversed(self.steps.done) if step.removes), None)
+        return next((step for step in reversed(self.steps.done) if step.removes and step.holding), None)
 
     def bring_back(self) -> str:
         """Undo the last removal of branches."""
-        return self.steps.undo(step) if (step := self.last_removal) else ""
+        if (step := self.last_removal) is None:
+            return ""
+        self.steps.do(step.reverse())
+        return f"Undid: {step.words}."
 
     def drop_points(self, track: Track, index: int) -> None:
         """Drop point ``index`` of ``track``, all after it, and the one in progress."""
@@ -254,7 +264,9 @@ class Workspace:
         track.drop_from(index)
         if (count := len(before.nodes) - index) > 0:
             words = f"drop {counted(count, 'point')} of {track.label}"
-            self.steps.note(Step(words, partial(self._swap_record, track), [before]))
+            self.steps.note(
+                Step(words, partial(self._swap_record, track), [before], lambda held: any(map(track.lacks, held)))
+            )
 
     def _swap_record(self, track: Track, held: list[Record]) -> list[Record]:
         """Exchange the run's record for the one that is ``held``, as soon as the run is between two events."""
@@ -305,7 +317,7 @@ class Workspace:
                 return present
 
             if (before := swap(new)) is not None:
-                self.steps.note(Step("measure the lifetimes anew", swap, before))
+                self.steps.note(Step("measure the lifetimes anew", swap, before, lambda other: other and other.rows))
         self.chosen = None
         self.worker.start("lifetimes")
 
