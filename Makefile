@@ -1,8 +1,10 @@
 PYTHON ?= python3
+OLDEST_PYTHON ?= 3.11
+NEWEST_PYTHON ?= 3.13
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: lab test lint docs
+.PHONY: lab test lint docs versions lowest-versions newest-versions
 
 lab: $(VENV)/.lab
 	$(BIN)/stochcont-lab notebooks $(FLAGS)
@@ -20,6 +22,22 @@ lint: $(VENV)/.test
 # A warning, such as a broken link, fails the build.
 docs: $(VENV)/.test
 	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+
+# Test on the lowest versions that pyproject.toml allows, and on the newest. uv makes an environment for each.
+versions: lowest-versions newest-versions
+
+lowest-versions: INTERPRETER = $(OLDEST_PYTHON)
+lowest-versions: RESOLUTION = lowest-direct
+newest-versions: INTERPRETER = $(NEWEST_PYTHON)
+newest-versions: RESOLUTION = highest
+lowest-versions newest-versions: $(VENV)/.uv
+	$(BIN)/uv venv --quiet --clear --python $(INTERPRETER) build/$@
+	$(BIN)/uv pip install --quiet --python build/$@ --resolution $(RESOLUTION) -e ".[test]"
+	build/$@/bin/pytest -n 2 --dist loadfile $(FLAGS)
+
+$(VENV)/.uv: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet uv
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

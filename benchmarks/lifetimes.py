@@ -99,8 +99,8 @@ def magnet(given):
 
 def catalyst(given):
     model = ZGB(32)
-    plain = plainly(model, 0.531, model.create, lambda x: x >= 0.9, 10, given.seed, 100)
-    print(said(measured(model, 0.531, given.seed, until=0.9), *plain))
+    plain = plainly(model, 0.528, model.create, lambda x: x >= 0.9, 10, given.seed, 100)
+    print(said(measured(model, 0.528, given.seed, until=0.9), *plain))
 
 
 if __name__ == "__main__":

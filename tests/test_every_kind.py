@@ -68,7 +68,12 @@ def cycle(wrap):
     return run, model
 
 
-KINDS = [branch, steered, diagram, curve, cycle]
+def lifetimes(wrap):
+    model = wrap(sde(lambda x, p: p + x - x**3, 0.25, dt=0.1))
+    return scl.Lifetimes(model, [0.14, 0.13, 0, 0.12], 1, x=-1, tol=0.5, seed=3, workers=1), model
+
+
+KINDS = [branch, steered, diagram, curve, cycle, lifetimes]
 
 
 @pytest.fixture(params=KINDS, ids=lambda kind: kind.__name__, scope="module")
