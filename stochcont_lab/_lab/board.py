@@ -134,6 +134,7 @@ class Board:
                     mark(self.widget, f"no-{name}", empty)
             elif (player := workspace.worker.player) is not None:
                 self._if_new("samples", player.snapshot, lambda: self._draw_samples(player))
+                mark(self.widget, "no-snapshot", player.snapshot is None)
 
     def _draw_diagram(self, tracks: list[Track]) -> None:
         workspace = self._workspace
@@ -164,6 +165,10 @@ class Board:
         for view in self._loops:
             self._if_new("loops", branch.points, partial(view.draw, branch.points))
             view.embolden(chosen[1] if chosen else branch[-1] if branch else None)
+        fit = chosen[1].fit if chosen else track.fit
+        mark(self.widget, "no-cloud", fit is None)
+        mark(self.widget, "no-snapshot", (chosen[1] if chosen else track).snapshot is None)
+        mark(self.widget, "no-trace", fit is None or fit.trace is None)
         if chosen is None:
             self._cloud.draw(track.fit, track.last_fit)
             self._trace.draw(track.fit)

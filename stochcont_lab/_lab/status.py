@@ -23,8 +23,13 @@ _CONTROLS = {
     "Follow it with wider p_bounds to go further.": "To go further, widen the bounds of the branch that it began on, "
     "under Settings, and press Follow again.",
     "Widen bounds to go further.": "To go further, widen the bounds under Settings.",
+    "raise the total with diagram.tune(budget=...).": "type a larger budget and press Run.",
     "Rewind a few points and tune": "Click an earlier point, press Rewind to here, and under Settings choose",
     "rewind a few points and tune": "click an earlier point, press Rewind to here, and under Settings choose",
+}
+_LIMITS = {
+    "budget": "The budget is used up. To go on, type a larger one and press Run.",
+    "max points": "To go on, allow more points under Settings and press Run.",
 }
 
 
@@ -114,11 +119,7 @@ def _state(worker: Worker) -> tuple[str, str]:
 
 
 def _advice(reason: StopReason) -> str:
-    return (
-        "The budget is used up. To go on, type a larger one and press Run."
-        if reason == "budget"
-        else _for_dashboard(reason.advice)
-    )
+    return next((said for name, said in _LIMITS.items() if reason == name), _for_dashboard(reason.advice))
 
 
 def _for_dashboard(advice: str) -> str:

@@ -33,6 +33,7 @@ class SettingsTab:
         self._ds = entry("ds", "The longest step along the branch", guard, partial(self._tune, "ds"))
         self._n_fit = entry("N_fit", "How many points make a cloud", guard, partial(self._tune, "n_fit"))
         self._tol = entry("tol", "The error wanted, in units of the observable", guard, partial(self._tune, "tol"))
+        self._most = entry("points", "The most points of this branch", guard, partial(self._tune, "max_points"))
         self._bounds = [
             entry("a bound", f"The {word} value of the parameter", guard, partial(self._bound, end))
             for end, word in enumerate(("lowest", "highest"))
@@ -48,6 +49,7 @@ class SettingsTab:
         }
         self.widget = row(
             row("ds", self._ds.widget, "N_fit", self._n_fit.widget, "tol", self._tol.widget, kind="group"),
+            row("points", self._most.widget, kind="group"),
             row("lifting", orders, kind="group"),
             row(self._bounded, *(bound.widget for bound in self._bounds), kind="group"),
             row("Stop", *(pause.widget for pause in self._pauses.values()), kind="group"),
@@ -71,6 +73,7 @@ class SettingsTab:
             pause.show(name in self._workspace.worker.pause_at)
         self._ds.show(_text(settings.ds))
         self._n_fit.show(_text(settings.n_fit))
+        self._most.show(str(settings.max_points))
         self._tol.show(_text(settings.tol, self._workspace.vertical.index or 0))
         self._bounded.value = escape(f"bounds of {run.model.parameter}")
         for box, bound in zip(self._bounds, settings.bounds, strict=True):

@@ -44,6 +44,7 @@ _STYLE = {
     "svg.fonttype": "none",
 }
 _INSIDE = 6  # entries; a longer legend stands beside the axes, where it covers nothing
+_MOST_TICKS = 6  # along p, where more labels of several digits would run together
 _PANEL = 0.6  # of the diagram's height is that of the lifetimes under it
 
 Key = list[tuple[str, Any]]
@@ -93,6 +94,8 @@ def write_figure(
             keys.append(_draw_lifetimes(every[-1], lifetimes))
         parameter = branches[0].parameter if branches or not lifetimes else lifetimes.parameter
         every[-1].set_xlabel(_plain(parameter) if xlabel is None else xlabel)
+        if ax is None and axes.get_xscale() == "linear":
+            axes.locator_params("x", nbins=_MOST_TICKS)
         if ylabel is not None:
             axes.set_ylabel(ylabel)
         if title:
