@@ -75,15 +75,22 @@ scl.Continuation(Ising(size=128), start=(1.8, 0.95), bounds=(1.8, 2.24), seed=1)
 print(time.perf_counter() - began)
 """
 
+FIRST_DASHBOARD = """
+import stochcont_lab as scl
+from stochcont_lab.models import Ising
+
+run = scl.Continuation(Ising(size=128), start=(1.8, 0.95), bounds=(1.8, 2.24), ds=0.025, tol=1e-3, seed=1)
+scl.Lab(run, overlays={"Onsager": Ising.onsager})
+"""
+
 
 @functools.cache
-def first_notebook(repeats):
+def first_branch(repeats):
     """Return, for each new kernel, the seconds from pressing Run until the page has the first point and the last."""
 
     def waits():
-        with in_browser("01_start_here.ipynb") as notebook:
-            notebook.run(1)
-            notebook.run(3)
+        with in_browser("speed.ipynb") as notebook:
+            notebook.run(0, FIRST_DASHBOARD)
             until(lambda: notebook.columns("points", "p"), "the dashboard")
             end = notebook.value("run.settings.bounds[1]")
             began = time.perf_counter()
@@ -100,9 +107,9 @@ def first_notebook(repeats):
 
 
 @WAITS.row("first-branch", "from Run to its whole branch, on all cores", which=1)
-@WAITS.row("first-point", "from Run to the first notebook's first point in the page", which=0)
+@WAITS.row("first-point", "from Run to an Ising run's first point in the page", which=0)
 def wait_in_browser(repeats, which):
-    return [spread(first_notebook(repeats)[:, which], " s")]
+    return [spread(first_branch(repeats)[:, which], " s")]
 
 
 @WAITS.row("first-compilation", "a script's first point when the Ising kernels have to be compiled")

@@ -18,7 +18,7 @@ RUNS = Table("Whole runs", RATIO_COLUMNS)
 
 
 def ising_run(short=False, **options):
-    """Return the first notebook's run; or a short one, whose τ stays so small that Python takes a large share."""
+    """Return a whole Ising run; or a short one, whose τ stays so small that Python takes a large share."""
     reach = {"bounds": (1.8, 2.15)} if short else {"bounds": (1.8, 2.24), "ds": 0.025}
     return scl.Continuation(Ising(size=128), start=(1.8, 0.95), seed=1, **reach, **options)
 
