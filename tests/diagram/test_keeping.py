@@ -130,6 +130,7 @@ def test_exports_hold_all_branches_and_names_stay_text(copy, tmp_path):
         ({"depth": -1}, "depth"),
         ({"search": [2.0]}, "within bounds"),
         ({"search": 10**9}, "up to 1000"),
+        ({"search": [0.0] * 1001}, "up to 1000"),
         ({"start": []}, "empty"),
         ({"start": [(0, 0), (2, 0)]}, "outside bounds"),
         ({"start": [(0, 0), (0.5, 0)], "heading": (1, 1)}, "one start"),

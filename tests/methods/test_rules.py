@@ -152,3 +152,16 @@ def test_a_steered_average_starts_anew_while_the_replicas_are_in_transit():
     assert not in_transit(series, np.zeros(2), 0.014, DS)
     assert in_transit(series, np.array([0, 0.1]), 0.014, DS)
     assert in_transit(series + np.linspace(-0.1, 0.1, 50)[:, None, None], np.zeros(2), 0.014, DS)
+
+
+@pytest.mark.parametrize(
+    ("tau", "modulus", "expected"), [(1e-4, 1e-4, True), (1e-4, 1.001, True), (1e-4, 0.5, False), (0.1, 1e-4, False)]
+)
+def test_x_jumps_where_no_short_time_suits_the_multiplier(tau, modulus, expected):
+    cloud = Values(knobs=Values(tau=tau), jacobian=Values(spectrum=spectrum(modulus)))
+    assert roots.at_a_jump(trail([(0, 0)]), cloud) == expected
+
+
+def test_a_multiplier_near_one_has_no_label_if_the_map_is_bent():
+    assert spectrum(1.01).tilted(0).summary()["n_unstable"] == 1
+    assert spectrum(1.01).tilted(0.2).summary()["n_unstable"] == 0

@@ -9,6 +9,7 @@ from networks import birth_and_death, reaction, sbml, switch
 import stochcont_lab as scl
 from stochcont_lab.models import Network
 from stochcont_lab.models._network.deterministic import flow
+from stochcont_lab.models._network.lanes import Lanes
 from stochcont_lab.models._network.linear_noise import sketches
 
 
@@ -68,3 +69,15 @@ def test_a_new_run_takes_the_advice_and_reports_the_note():
     assert (None in run.settings.start[1], run.settings.scale is None, run.settings.tol) == (False, False, (2, 0.005))
     with pytest.warns(UserWarning, match="through 'C'"):
         assert "through 'C'" in run.run(progress=False).notes[0]
+
+
+def test_the_general_kernel_steps_in_if_the_fast_one_does_not_compile(monkeypatch):
+    def broken(*arguments):
+        raise ImportError("No module named 'numba.core'")
+
+    monkeypatch.setattr(Lanes, "__call__", broken)
+    model = Network.from_antimony("=> X; k\n X => ; X\n X = 0; k = 7", "k", size=1)
+    p, rng = np.full(400, 7.0), np.random.default_rng(1)
+    with pytest.warns(UserWarning, match="general kernel"):
+        counts = model.restrict(model.evolve(model.create(p, rng), p, 9, rng))
+    assert counts.mean() == pytest.approx(7, abs=4 * (7 / 400) ** 0.5)
