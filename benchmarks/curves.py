@@ -1,4 +1,4 @@
-"""Measure the accuracy and the cost of curves in two parameters: the table in docs/two-parameters.md.
+"""Measure the accuracy and the cost of curves in two parameters: the table in docs/accuracy.md.
 
 python benchmarks/curves.py [cusp selkov wilhelm contagion] [--seeds 10] [--first 100] [--sbml BIOMD0000000233.xml]
 """
