@@ -29,7 +29,7 @@ _plane = partial(SwiftHohenberg, dim=2)
 
 # The paper's set-ups have the settings in the captions of its figures.
 PRESETS = {
-    "Catalyst: through the tipping point": _ready(ZGB, 0.51, (0.5, 0.555), scale=(0.12, 0.25), tol=1e-3, max_points=13),
+    "Catalyst: through the tipping point": _ready(ZGB, 0.51, (0.5, 0.54), scale=(0.12, 0.25), tol=1e-3, max_points=13),
     "Ising: magnetised branch": _ready(partial(Ising, 128), (1.8, 0.95), (1.8, 2.24)),
     "Ising: m = 0 branch": _ready(partial(Ising, 100), (3.4, 0.0), (1.4, 3.4), lifting=0, ds=0.2, tol=0.005),
     "Ising: tune by hand": _paper(

@@ -151,7 +151,7 @@ def to_draw(
     results: Sequence[Any], labels: Sequence[str] | None, component: Any
 ) -> tuple[list[Branch], list[str], Vertical]:
     """Check the arguments that all diagrams take. A `Diagram` stands for its visible branches, with their names.
-    Both ways from one start have the same name, and are drawn as one curve.
+    Both ways from one start have the same name, and are drawn as one curve. If that is all, its name is empty.
 
     A curve in two parameters stands for its plane. The list of labels is empty if there are none.
     """
@@ -165,7 +165,8 @@ def to_draw(
     vertical = Vertical.of(component, branches[0].observables[: len(fewest.observables)], branches[0].vector, records)
     if labels is None:
         own = len(named) > 1 and any(name for name, _ in named)
-        return branches, [name or f"run {i + 1}" for i, (name, _) in enumerate(named) if own], vertical
+        names = [name or f"run {i + 1}" for i, (name, _) in enumerate(named) if own]
+        return branches, names if len(set(names)) > 1 else [""] * len(names), vertical
     names = [labels] if isinstance(labels, str) else [str(label) for label in labels]
     if len(names) != len(branches):
         raise ValueError(f"labels has {len(names)} names for {len(branches)} branches")

@@ -326,6 +326,6 @@ def diagram(
     log_x = all(isinstance(branch, Plane) and branch.log_q for branch in branches)
     view = DiagramView(branches[0].parameter, vertical, height, log_p=log_p, log_x=log_x)
     traces = [trace(*item, span, vertical, log_p) for item in named(overlays).items()]
-    view.draw(branches, labels, traces, lifetimes=lifetime_picture(results, horizon))
+    view.draw(branches, labels if any(labels) else None, traces, lifetimes=lifetime_picture(results, horizon))
     view.figure.title.text = plain(title)
     return view.figure

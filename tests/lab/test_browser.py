@@ -11,7 +11,7 @@ from stochcont_lab import plots
 pytestmark = [pytest.mark.browser, pytest.mark.xdist_group("browser")]
 
 IMPORTS = """
-import time, numpy as np, pandas as pd, stochcont_lab as scl, lab_runs, systems
+import time, numpy as np, pandas as pd, stochcont_lab as scl, lab_runs, lab_sequences, systems
 from lab_runs import endless, parabola, relaxing, threads
 from stochcont_lab import plots
 from stochcont_lab.models import Ising
@@ -448,3 +448,29 @@ def test_a_budget_is_raised_and_a_record_is_drawn_with_its_name_as_text(nb):
     nb.page.mouse.click(*nb.position(3))
     nb.page.locator(".scl-inspect", has_text=name).wait_for()
     assert nb.page.locator("img[src=x]").count() == 0
+
+
+def test_no_click_loses_work(nb):
+    (theirs := nb.path.with_name("theirs.h5")).write_text("precious")
+    display(nb, "lab_sequences.pitchfork(1)")
+    press(nb, "Run", then="run.branch.stop_reason")
+    press(nb, "Complete diagram", then="len(lab.runs) == 4 and lab.diagram.complete")
+    points = points_agree(nb)
+    open_tab(nb, "Branches")
+    nb.page.get_by_text("hidden", exact=True).click()
+    hidden = until(lambda: nb.value("lab.diagram.hidden"))
+    press(nb, "Remove", then="len(lab.runs) == 3")
+    press(nb, "Bring back", then="len(lab.runs) == 4")
+    assert nb.value("lab.diagram.hidden") == hidden
+    nb.page.get_by_text("hidden", exact=True).click()
+    assert points_agree(nb) == points
+
+    open_tab(nb, "Files")
+    tipped(nb, "file name").fill("theirs")
+    nb.button("Save").dblclick()
+    nb.page.locator(".scl-bad", has_text="theirs.h5 exists").wait_for()
+    assert theirs.read_text() == "precious"
+    press(nb, "Replace", then="lab._workspace.saved[0]")
+    assert theirs.stat().st_size > 1000
+    press(nb, "Undo", then="not lab._workspace.saved[0]")
+    assert theirs.read_text() == "precious"

@@ -8,6 +8,7 @@ import numpy as np
 import oscillators
 import pandas as pd
 import pytest
+import rare_events
 import systems
 from lab_runs import control, drawn, fork, parabola, press, text
 
@@ -209,3 +210,23 @@ def test_a_network_is_opened_set_up_and_run_with_no_code(tmp_path, monkeypatch):
     assert k4[x > 2].min() == pytest.approx(1, abs=0.02)
     control(lab, "number of molecules").value = "600"
     assert [run.model.size for run in lab.runs] == [300, 600]
+
+
+def test_lifetimes_are_drawn_exported_and_saved_with_where_the_state_tips(tmp_path):
+    lifetimes = scl.Lifetimes(rare_events.epidemic(40), [1.6, 2], 0, tol=0.4, seed=1)
+    lab = scl.Lab(lifetimes)
+    press(lab, "Run")
+    short, long = (row.lifetime for row in lifetimes.rows)
+    control(lab, "you will watch").value = str((short * long) ** 0.5)
+
+    def panel(name):
+        return lab._board._lifetimes.figure.select_one({"name": name}).data
+
+    assert panel("lifetime_points")["time"] == [short, long]
+    assert panel("lifetime_tipping")["p"] == pytest.approx([1.8], abs=0.02)
+    control(lab, "file name").value = str(tmp_path / "epidemic")
+    press(lab, "SVG", "HTML", "Save", "Open")
+    assert "scl-bad" not in text(lab)
+    assert all("tips within" in (tmp_path / f"epidemic.{end}").read_text() for end in ("svg", "html"))
+    assert lab.diagram.measured_lifetimes is not lifetimes
+    assert (panel("lifetime_points")["time"], len(panel("lifetime_tipping")["p"])) == ([short, long], 1)

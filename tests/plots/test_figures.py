@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from bokeh.models import LinearColorMapper
 
-from stochcont_lab import Snapshot, plots
+from stochcont_lab import Diagram, Snapshot, plots
 from stochcont_lab.plots._labels import offsets
 from stochcont_lab.plots._pane import BokehPane
 from stochcont_lab.plots._still import Still
@@ -207,3 +207,12 @@ def test_the_pane_keeps_only_the_latest_state():
     (slot,) = pane.get_state()["_frames"]
     assert json.loads(pane.get_state()[slot]["event"])["new"] == "119"
     pane.close()
+
+
+def test_both_ways_from_a_start_are_one_curve_that_needs_no_name(tmp_path):
+    pytest.importorskip("matplotlib")
+    diagram = Diagram.of(lab_runs.parabola(max_points=3)).run(progress=False)
+    figure, axes = plots.diagram(diagram), diagram.save_figure(tmp_path / "curve.svg")
+    assert (len(diagram.runs), len(set(data(figure, "points")["colour"]))) == (2, 1)
+    assert data(figure, "key")["label"] == [text.get_text() for text in axes.get_legend().get_texts()] == ["stable"]
+    assert len({line.get_color() for line in axes.lines}) == 1

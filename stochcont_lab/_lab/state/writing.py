@@ -85,4 +85,5 @@ def _draw(workspace: Workspace, tracks: list[Track], path: Path) -> None:
     diagram._lifetimes = workspace.lifetimes
     names = [workspace.curve_label(track) for track in tracks]
     write = diagram.save_html if path.suffix == ".html" else diagram.save_figure
-    write(path, labels=names if len(tracks) > 1 else None, overlays=workspace.overlays, component=workspace.vertical)
+    labels = names if len(set(names)) > 1 else [""] * len(names)
+    write(path, labels=labels, overlays=workspace.overlays, component=workspace.vertical)
