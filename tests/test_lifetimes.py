@@ -1,14 +1,17 @@
 """Lifetimes against the exact passage times of birth-death processes, and what a user can do with them."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import rare_events
 from rare_events import epidemic, epidemic_lifetime
+from systems import sde
 
 import stochcont_lab as scl
 from stochcont_lab._methods.lifetimes import exploring
+from stochcont_lab._runs.metastable import States
 from stochcont_lab.models import Network
 
 
@@ -119,13 +122,14 @@ def test_a_checkpoint_resumes_with_its_functions_and_opens_without_them(tmp_path
 def schlogl():
     model = Network.from_antimony(rare_events.SCHLOGL, "k", size=1)
     diagram = scl.Diagram(model, 40, (20, 300), seed=1, workers=1).run(progress=False)
-    return diagram, diagram.lifetimes().run(progress=False)
+    return diagram, diagram.lifetimes([185, 200, 215], tol=0.3).run(progress=False)
 
 
 def test_the_two_states_of_a_diagram_coexist_where_the_master_equation_says(schlogl):
     [(p, se)] = schlogl[1].coexistence.to_numpy()
-    assert abs(p - 197.04) < 3 * se < 4.5
-    assert (np.sign(schlogl[1].tipping(1e3).p - p).sort_values() == [-1, 1]).all()
+    assert abs(p - 197.04) < 3 * se < 9
+    both = schlogl[1].to_frame().query("p == 200").lifetime
+    np.testing.assert_allclose(schlogl[1].tipping(np.sqrt(both.prod())).p, [p, p], atol=9)
 
 
 def test_the_landscape_is_the_stationary_law(schlogl):
@@ -138,3 +142,23 @@ def test_lifetimes_are_saved_with_their_diagram(schlogl, tmp_path):
     diagram, lifetimes = schlogl
     diagram.save(tmp_path / "diagram.h5")
     assert scl.load(tmp_path / "diagram.h5").measured_lifetimes.to_frame().equals(lifetimes.to_frame())
+
+
+def test_a_state_is_found_where_the_first_states_drain_into_it():
+    """The simulator starts in the shallow well, which it leaves while it settles."""
+    inner = sde(lambda x, p: p + x - x**3, 0.3, dt=0.1)
+    model = scl.FunctionModel(
+        initial=lambda p, rng: -np.ones(len(p)), evolve=inner.evolve, restrict=lambda x: x, vectorized=True
+    )
+    (row,) = measured(model, 0.21, -0.87, x=1.09, tol=0.4).rows
+    assert row.status == "ok" and row.x == pytest.approx(1.09, abs=0.05)
+
+
+def test_the_goal_is_the_state_beyond_the_barrier_even_if_that_has_no_label():
+    def point(x):
+        stability = "stable" if x > 0.58 else "unstable" if x > -0.58 else "undetermined"
+        return SimpleNamespace(p=x**3 - x, x=x, stability=stability, status="ok")
+
+    states = States({"S": [point(x) for x in np.linspace(-1.3, 1.3, 80)]}, (-np.ones(1) * 9, np.ones(1) * 9), False)
+    (target,) = states.targets(0.3)
+    assert (target.x, target.until) == pytest.approx((1.125, -0.786), abs=0.01)

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from .._ensembles.ensemble import first_key, key_of
+from .._ensembles.ensemble import SURVEY_KEY, first_key, key_of
 from .._methods.curves.family import Family
 from .._methods.settings import ADAPTABLE, Settings
 from .._methods.table import METHODS, default_method
@@ -30,7 +30,7 @@ from .._simulators.contract import (
     require_room,
     require_whole_p,
 )
-from .._simulators.managed import hooks_of, managed
+from .._simulators.managed import hooks_of, is_built_in, managed
 from .._simulators.model import Model, States, System
 from .._support.limits import numbers_in, one_of, pair, positive, real, whole
 
@@ -75,21 +75,25 @@ def advised(model: System, given: Mapping[str, Any], keep_start: bool) -> Settin
 
 
 def with_first_state(
-    model: System, given: Mapping[str, Any], state: Any
+    model: System, given: Mapping[str, Any], state: Any, executor: Any
 ) -> tuple[dict[str, Any], dict[tuple[int, ...], States]]:
     """Give a start that is p alone the shape of x, from a state that need not be thrown away afterwards.
 
     A simulator that cannot be copied may be the only one that there can be. So the run's own first state is made now,
-    and is returned by the key of its random stream.
+    and is returned by the key of its random stream. If the model has not said whether it can be copied, this state is
+    the one on which the survey tries that, unless the simulators are to live on an ``executor``.
     """
-    hooks = hooks_of(model) if isinstance(model, Model) else None
-    if not hooks or hooks.copyable or np.iterable(given["start"]) or not model._has("create"):
+    if not isinstance(model, Model) or np.iterable(given["start"]) or not model._has("create"):
+        return dict(given), {}
+    hooks = hooks_of(model)
+    if hooks.copyable if hooks else is_built_in(model) or state is not None or executor is not None:
         return dict(given), {}
     if state is not None:
         x = np.asarray(managed(model._simulator()).restrict(managed(model._simulator()).adopt(state)))[0]
         return {**given, "start": (given["start"], (None,) * len(x) if x.ndim else None)}, {}
     seed = secrets.randbits(63) if given["seed"] is None else whole("seed", given["seed"], 0)
-    p, key = checked_start(model, "start", (given["start"], None))[0], first_key((*key_of(seed), 0, 0))
+    p = checked_start(model, "start", (given["start"], None))[0]
+    key = first_key((*key_of(seed), *((0, 0) if hooks else SURVEY_KEY)))
     states, x = first_state(model._simulator(), p, np.random.default_rng(key))
     return {**given, "start": (p, x), "seed": seed}, {key: states}
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._coordinates import BrokenLawError, Coordinates, survey, wound_up
 from .._ensembles.dispatch import Dispatcher
-from .._ensembles.ensemble import Ensembles, ancestors, key_of
+from .._ensembles.ensemble import SURVEY_KEY, Ensembles, ancestors, key_of
 from .._ensembles.meter import Meter, OutOfBudget
 from .._methods.interface import Method
 from .._methods.node import Node
@@ -40,7 +40,6 @@ from .stepping import advance, finished
 
 REWIND_DEPTH = 10  # points for which microstates are kept
 _REWIND_BYTES = 256 * 2**20  # or fewer, if they would take more than this
-_SURVEY = (2**32 - 1, 0)  # stands for a place in the keys of its random streams, and is no point's
 
 History = tuple[States, ...]
 
@@ -349,7 +348,7 @@ class Driver:
             record = self._rewound(record, 0, afresh=True)
         meter = Meter(self._allowance, self._charge, record.spent)
         if not self.surveyed and not record.nodes and isinstance(self.model, Model):
-            self.record, key = record, (*key_of(self.initial.seed), *_SURVEY)
+            self.record, key = record, (*key_of(self.initial.seed), *SURVEY_KEY)
             ensembles = Ensembles(self.dispatcher, key, np.shape(self.initial.start[1]), meter)
             return _Attempt(record.place, None, survey(self.model, record.settings, self.given or (), ensembles), meter)
         work = self._work(record, meter)

@@ -18,6 +18,8 @@ from .dispatch import Dispatcher
 from .jobs import Job
 from .meter import Meter, OutOfBudget
 
+SURVEY_KEY = (2**32 - 1, 0)  # takes the place of a point's number in the keys of the survey's random streams
+
 
 @dataclass(frozen=True)
 class Outcome:

@@ -15,8 +15,8 @@ Place = float | tuple[float, ...]
 ADVICE = {
     "unconverged": "the error stayed above tol, because too few excursions from the state carry most of the flux. "
     "x may be a poor measure of progress: give a better one as coordinate=",
-    "unreached": "no walker got to until. If the simulator can get there at all, x is a poor measure of progress: give "
-    "a better one as coordinate=",
+    "unreached": "no walker got to until. If that lies beyond the next stable state, choose a nearer one. Otherwise x "
+    "is a poor measure of progress: give a better one as coordinate=",
     "returns": "the simulator soon comes back from until, so the lifetime depends on how often it is looked at. Choose "
     "an until that lies well past the barrier",
     "no state": "no state lasts here for more than a few relaxation times. Check x and until",

@@ -149,7 +149,7 @@ class Continuation(Saving):
     ) -> None:
         arguments = locals()
         asked = {name: arguments[name] for name in Settings.__dataclass_fields__}
-        asked, made_early = with_first_state(model, asked, state)
+        asked, made_early = with_first_state(model, asked, state, executor)
         settings = advised(model, asked, state is not None)
         if state is not None and not METHODS[settings.method].states_used(settings):
             raise ValueError("state is what structure lifting starts from, so it needs lifting ≥ 1 and a relift")

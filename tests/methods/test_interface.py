@@ -92,7 +92,7 @@ def test_amended_points_reach_the_results_the_checkpoint_and_the_dashboard(log_p
         assert first.stability == "stable" and "Flagged as contradicted: plain simulation" in lab_runs.text(lab)
         assert set(lab._board.diagram.points.data["stability"][:-1]) == {"unstable"}
         fold = run.branch.specials[0]
-        assert lab._board.diagram._specials.data["p"][0] == fold.p == pytest.approx(np.exp(1.2) if log_p else 3.4)
+        assert lab._board.diagram.specials.data["p"][0] == fold.p == pytest.approx(np.exp(1.2) if log_p else 3.4)
     finally:
         lab.close()
     for result in (run, diagram, scl.load(diagram.checkpoint)):

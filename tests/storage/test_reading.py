@@ -262,3 +262,10 @@ def test_any_value_in_the_description_gives_a_run_or_a_clear_error(path):
                 assert len(scl.load(path).branch) in (0, run["points"])
             except ValueError as error:
                 assert "cannot load" in str(error)
+
+
+def test_the_lifetimes_of_format_4_open_with_their_diagram():
+    lifetimes = scl.load(FIXTURE.with_name("format_4_lifetimes.h5")).measured_lifetimes
+    expected = pd.read_csv(FIXTURE.with_name("format_4_lifetimes.csv"))
+    pd.testing.assert_frame_equal(lifetimes.to_frame()[expected.columns], expected, rtol=1e-12, atol=0)
+    assert lifetimes.horizon == 1000 and len(lifetimes.landscape(2.4)) > 10

@@ -105,9 +105,10 @@ def _pushed(sampler: Sampler, model: Model, target: Target, states: States, tau:
     """Return states near the target's x, from the model's own first ``states``; or None if there is no way there."""
     first = offspring(states, np.arange(len(states)))
     settled = yield from settle(sampler, model, target.p, states, tau, lambda x: np.ones(x.shape[1], bool))
-    # States that all end at the goal may well have passed through the target on their way.
-    if settled is None or not _is_elsewhere(target, settled):
+    if settled is None:  # states that all end at the goal may well have passed through the target on their way
         return first
+    if not _is_elsewhere(target, settled):
+        return settled.states
     origin, spread = np.median(settled.samples, axis=0), settled.series.std(axis=0).mean(axis=0)
     route = routes.towards(origin, np.ravel(np.array(target.x)), spread)
     walkers = Walkers.of(settled.states, route.share(settled.series[-1]))

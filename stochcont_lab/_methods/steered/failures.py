@@ -17,7 +17,8 @@ _CRAMPED = 0.15  # of the bounds: a branch that needs feedback and is lost so ne
 _MOST_EXTINCTIONS = 3  # in a run
 _ADVICE = {
     "absorbed": "Near {where} the simulator falls into a state that it never leaves, as when a population dies out. "
-    "A larger system gets closer to that state. If this is the start, choose a p at which it stays active.",
+    "A larger system gets closer to that state. If this is the start, choose a p at which it stays active. A model "
+    "whose states cannot be copied gets further with copy=, since the run can then go back after a loss.",
     "no grip": "Near {where} a mode loses its stability that p cannot reach, as at a symmetry-breaking branch point, "
     "so no feedback on p can hold it. Steer by a parameter that pushes that mode, such as a field; or start a new run "
     'beyond it; or give a lift and use method="settled".',

@@ -134,7 +134,11 @@ def at_last_point(work: Work) -> Steps[Replicas]:
     Simulators that cannot be copied may have escaped since, and are then led there from the start. New ones are
     needed if that fails, if more are wanted, or if the states are gone.
     """
-    if work.history and not (work.nodes and _too_few(work)):
+    too_few = False  # M has been raised beyond the simulators that there are, and they cannot be copied
+    if work.history and work.nodes and not can_copy(work.history[0]):
+        work.remember(made=min(work.memory.made, work.replicas))
+        too_few = work.replicas > max(work.memory.made, len(work.history[0]))
+    if work.history and not too_few:
         replicas = yield from Replicas.resume(work, work.history[0], work.origin, work.memory.past)
         if not work.nodes or replicas.are_held(replicas.history).all():
             return replicas
@@ -142,15 +146,6 @@ def at_last_point(work: Work) -> Steps[Replicas]:
             return (yield from Replicas.resume(work, work.history[0], work.origin))
     yield from _retrace(work, ())
     return (yield from Replicas.resume(work, work.history[0], work.origin))
-
-
-def _too_few(work: Work) -> bool:
-    """Whether M has been raised beyond the simulators that there are, and they cannot be copied."""
-    states = work.history[0]
-    if can_copy(states):
-        return False
-    work.remember(made=min(work.memory.made, work.replicas))
-    return work.replicas > max(work.memory.made, len(states))
 
 
 def _retrace(work: Work, history: tuple[States, ...]) -> Steps[bool]:
