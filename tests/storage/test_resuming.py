@@ -104,10 +104,10 @@ def test_states_that_are_arrays_or_numbers_are_saved(tmp_path, kind):
 
 
 @pytest.mark.parametrize("kind", OBJECTS)
-def test_other_states_are_left_out_and_the_run_says_that_it_lifts_afresh(tmp_path, kind):
+def test_other_states_are_left_out_and_the_run_says_that_it_makes_new_ones(tmp_path, kind):
     model = boxed(*OBJECTS[kind])
     stepped(quick(model, **BRIEF), 2).save(tmp_path / "run.h5")
-    with pytest.warns(UserWarning, match="lifts afresh"):
+    with pytest.warns(UserWarning, match="makes new ones"):
         loaded = scl.load(tmp_path / "run.h5", model)
     assert finished(loaded) == finished(loaded.replay())
     assert loaded.interventions == (scl.Intervention(2, rewind=0, afresh=True),)
@@ -126,7 +126,7 @@ def test_random_lifting_needs_no_states(tmp_path, structured):
 def test_a_replay_is_refused_if_its_starting_state_was_left_out(tmp_path):
     model = boxed(*OBJECTS["tuples"])
     quick(model, state=Box(0.1), **BRIEF).save(tmp_path / "run.h5")
-    with pytest.warns(UserWarning, match="lifts afresh"):
+    with pytest.warns(UserWarning, match="makes new ones"):
         loaded = scl.load(tmp_path / "run.h5", model)
     with pytest.raises(RuntimeError, match="state="):
         loaded.replay()
