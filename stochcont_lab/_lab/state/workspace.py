@@ -177,6 +177,9 @@ class Workspace:
         gone = [study for study in self.studies if study in instead_of]
         self.studies = [study for study in self.studies if study not in gone]
         self._list()
+        if name and isinstance(source, Continuation):  # a file stays apart from other runs of its model
+            self.studies.append(Study(Diagram.of({_unlike(label, [t.label for t in self.tracks]): source})))
+            self._list()
         (new := self.add(source, label).study).offered = True
         if gone:
             self.steps.note(self._exchanging(f"open {name or label}", gone, [new]))
