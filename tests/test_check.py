@@ -145,3 +145,16 @@ def test_bad_arguments_are_refused():
         scl.check_model(relax, AT)
     with pytest.raises(ValueError, match="tau"):
         scl.check_model(model(), AT, tau=0)
+
+
+@pytest.mark.parametrize("is_rate", [False, True])
+def test_a_count_must_be_divided_by_the_length_of_the_call(is_rate):
+    def evolve(states, p, tau, rng):
+        level = p + (states[:, 0] - p) * np.exp(-tau) + 0.01 * np.sqrt(-np.expm1(-2 * tau)) * rng.normal(size=len(p))
+        return np.column_stack([level, rng.poisson(1e4 * level * tau) / (tau if is_rate else 1)])
+
+    counter = scl.FunctionModel(
+        initial=lambda p, rng: np.column_stack([p, 1e4 * p]), evolve=evolve, restrict=lambda s: s[:, 1], vectorized=True
+    )
+    report = scl.check_model(counter, at=1)
+    assert (report.ok, "divide the count by tau" in str(report)) == (is_rate, not is_rate)

@@ -18,7 +18,8 @@ class Town(mesa.Model):
     def __init__(self, households):
         super().__init__()
         self.subsidy = self.share = 0.0
-        Household.create_agents(self, households)
+        for _ in range(households):
+            Household(self)
 
     def step(self):
         self.agents.do("step")

@@ -157,7 +157,11 @@ def _reading(model: Model, source: Ensembles, settled: Outcome, p: float, tau: f
     if (short := knob(model, "tau", tau / _GLIMPSES)) > 2 * tau / _GLIMPSES:
         return []
     states = offspring(settled.states, np.arange(len(settled.states)))
-    if not (noise := reading_noise(result_of(source.from_states("", p, states, [short] * _INTERVALS)).x).max()):
+    series = result_of(source.from_states("", p, states, [short] * _INTERVALS)).x
+    if np.any(_GLIMPSES * np.abs(series).max(axis=(0, 1)) < np.abs(settled.x[-1]).min(axis=0)):
+        text = "x is far larger after a long call than after short ones. If it counts events, divide the count by tau."
+        return [Finding("reading", "fault", text)]
+    if not (noise := reading_noise(series).max()):
         return [Finding("reading", "ok", "x shows no noise of its own, beyond that of the state.")]
     text = (
         f"x has noise of its own, as a count or a rate does: about {noise:.2g} when it is read every {short:.2g}. "
