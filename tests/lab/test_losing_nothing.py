@@ -69,7 +69,7 @@ def test_a_branch_from_here_starts_at_the_dragged_p_and_its_script_runs(lifted):
         assert (len(branch), branch[0].p, branch[0].x) == pytest.approx((2, 0.5, 1.1915), abs=0.01)
 
 
-def test_the_script_of_a_fold_curve_of_a_network_from_a_file_runs(tmp_path):
+def test_the_script_of_a_fold_curve_of_a_network_from_a_file_runs(tmp_path, monkeypatch):
     pytest.importorskip("antimony")
     (path := tmp_path / "switch.ant").write_text(FOLDING)
     network = scl.models.Network.from_antimony(path, "k", size=2000)
@@ -79,9 +79,11 @@ def test_the_script_of_a_fold_curve_of_a_network_from_a_file_runs(tmp_path):
     lab._board._tapped(0, "special_points")
     lab._refresh()
     assert control(lab, "Follow").layout.display is None
-    control(lab, "Follow").click()
-    lab.run.tune(max_points=1)
-    lab.wait()
+    follow = scl.Continuation.follow
+    with monkeypatch.context() as patch:
+        patch.setattr(scl.Continuation, "follow", lambda *given, **options: follow(*given, **options, max_points=1))
+        control(lab, "Follow").click()
+        lab.wait()
     assert len(lab.run.branch) == 1
     assert [(q.p, q.x) for q in run_script(lab)] == [(q.p, q.x) for q in lab.run.branch]
 
