@@ -14,6 +14,7 @@ from toys import plain
 import stochcont_lab as scl
 from stochcont_lab._estimation.spectrum import Spectrum
 from stochcont_lab._methods.steered import concluding
+from stochcont_lab._methods.steered import start as starting
 
 FOLDS = [systems.CUSP_FOLD, -systems.CUSP_FOLD]
 
@@ -82,11 +83,13 @@ def test_one_simulator_that_cannot_be_copied_covers_the_branch_within_its_budget
     assert len(made) <= 2, "one state shows the shape of x, and one makes the run"
 
 
-def test_one_simulator_that_escapes_is_replaced_and_led_back():
+def test_one_simulator_that_escapes_is_led_back_and_not_replaced(monkeypatch):
+    retrace, led = starting._retrace, []
+    monkeypatch.setattr(starting, "_retrace", lambda work, history: led.append(len(history)) or retrace(work, history))
     system = RandomSimulator(49)  # its folds are so sharp that the first try at each fails
     functions = one_simulator({name: getattr(system, name) for name in ("initial", "evolve", "restrict")}, made := [])
     assert system.judge(steer(functions, system.start, system.bounds, M=1).branch).faults == []
-    assert len(made) > 2
+    assert any(led) and len(made) == 2
 
 
 def test_refine_narrows_one_special_point_and_is_saved_and_replayed(tmp_path):
