@@ -86,14 +86,17 @@ def with_first_state(
     if not isinstance(model, Model) or np.iterable(given["start"]) or not model._has("create"):
         return dict(given), {}
     hooks = hooks_of(model)
-    if hooks.copyable if hooks else is_built_in(model) or state is not None or executor is not None:
+    cannot_be_copied = hooks is not None and not hooks.copyable
+    is_for_survey = hooks is None and not is_built_in(model) and state is None and executor is None
+    if not (cannot_be_copied or is_for_survey):
         return dict(given), {}
     if state is not None:
-        x = np.asarray(managed(model._simulator()).restrict(managed(model._simulator()).adopt(state)))[0]
+        simulator = managed(model._simulator())
+        x = np.asarray(simulator.restrict(simulator.adopt(state)))[0]
         return {**given, "start": (given["start"], (None,) * len(x) if x.ndim else None)}, {}
     seed = secrets.randbits(63) if given["seed"] is None else whole("seed", given["seed"], 0)
     p = checked_start(model, "start", (given["start"], None))[0]
-    key = first_key((*key_of(seed), *((0, 0) if hooks else SURVEY_KEY)))
+    key = first_key((*key_of(seed), *(SURVEY_KEY if is_for_survey else (0, 0))))
     states, x = first_state(model._simulator(), p, np.random.default_rng(key))
     return {**given, "start": (p, x), "seed": seed}, {key: states}
 
