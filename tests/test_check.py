@@ -158,3 +158,12 @@ def test_a_count_must_be_divided_by_the_length_of_the_call(is_rate):
     )
     report = scl.check_model(counter, at=1)
     assert (report.ok, "divide the count by tau" in str(report)) == (is_rate, not is_rate)
+
+
+def test_replicas_that_are_alike_for_want_of_a_rare_event_do_not_share_their_noise():
+    def evolve(events, p, tau, rng):
+        return events + (rng.random(len(p)) < 0.1)
+
+    model = scl.FunctionModel(initial=lambda p, rng: 0 * p, evolve=evolve, restrict=lambda x: x, vectorized=True)
+    for seed in range(8):
+        assert "share their noise" not in str(scl.check_model(model, at=1, seconds=0.1, seed=seed))

@@ -49,9 +49,11 @@ def check_running(model: Timed, at: tuple[float, Any], cost: CallCost, seed: int
         checked.add(rng_finding(np.array_equal(trial(ensembles(), tau).x, outcome.x)))
     at_floor = _first_point(model, p, seed, checked) and not model.integer_tau
     settled = trial(source, 8 * (tau := checked.tried))
-    if np.ptp(settled.x[-1], axis=0).any():
-        checked.add(Finding("replicas", "ok", f"They differ, by about {settled.x[-1].std(axis=0).max():.2g}."))
-    elif not np.array_equal(trial(source, 8 * tau).x, settled.x):
+    # Where x counts rare events, the replicas of one ensemble may well be alike by chance.
+    again = settled if np.ptp(settled.x[-1], axis=0).any() else trial(source, 8 * tau)
+    if np.ptp(again.x[-1], axis=0).any():
+        checked.add(Finding("replicas", "ok", f"They differ, by about {again.x[-1].std(axis=0).max():.2g}."))
+    elif not np.array_equal(again.x, settled.x):
         checked.add(SHARED_NOISE)
         return
     else:
