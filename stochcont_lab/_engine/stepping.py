@@ -10,6 +10,7 @@ import numpy as np
 
 from .._ensembles.jobs import BlowUp
 from .._estimation.geometry import length
+from .._estimation.significance import SIGNIFICANT
 from .._methods.guards import closes_loop, off_heading
 from .._methods.interface import Method
 from .._methods.node import Node
@@ -142,6 +143,8 @@ def _accept(method: Method, work: Work, aim: Aim, found: Estimate) -> Steps[tupl
     trail = work.trail
     corner = bool(aim.limit) and is_corner(trail, method.direction(trail, settings.ds), aim, found)
     forward = settings.direction * np.eye(len(y))[0] if aim.tangent is None else trail.chord(y)
+    if aim.tangent is not None and work.nodes:  # a step within the noise does not show which way the run is going
+        forward = forward + SIGNIFICANT * trail.noise(work.nodes[-1]) * aim.tangent
     tangent = found.tangent * math.copysign(1, (found.tangent / work.scale) @ forward)
     if aim.tangent is not None and corner:
         along = found.tangent * (np.arange(len(y)) != aim.limit)  # the branch on the limit, in the sense of p

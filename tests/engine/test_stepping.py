@@ -80,6 +80,13 @@ def test_max_points(method):
     assert run.branch.stop_reason == "max points"
 
 
+def test_steps_within_the_noise_never_turn_a_run_round(method):
+    at = [p + gap for p in np.arange(-0.95, -0.62, 0.04) for gap in (0, 1e-5)]
+    for seed in range(6):
+        run = scl.Continuation(systems.cusp(0.02), (-1, -1.3), (-1, -0.6), at=at, method=method, seed=seed)
+        assert run.run(progress=False)[-1].p == -0.6
+
+
 def test_two_requested_values_may_be_closer_than_the_noise(method):
     at = [-0.9, -0.89999, -0.8, -0.79999]
     run = scl.Continuation(systems.cusp(0.02), (-1, -1.3), (-1, -0.6), at=at, method=method, seed=1)
