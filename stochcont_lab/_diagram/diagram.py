@@ -21,9 +21,8 @@ from .._ensembles.meter import Meter, OutOfBudget
 from .._methods.settings import ADAPTABLE
 from .._results.cost import Cost, calls_in_words
 from .._results.events import Event, Point, Progress, Steps, StopReason
-from .._runs import lifetime_files
 from .._runs.continuation import Continuation
-from .._runs.diagram_lifetimes import lifetimes_of, wanted_from
+from .._runs.diagram_lifetimes import lifetimes_of
 from .._runs.lifetimes import Lifetimes
 from .._runs.progress import reported
 from .._runs.saving import Saving
@@ -33,7 +32,7 @@ from .._support.files import PathLike, located
 from .._support.limits import numbers_in, one_of, real, whole
 from . import sharing
 from .growing import MOST_BRANCHES, grown, reviewed
-from .keeping import document, saved_plan
+from .keeping import document, saved_lifetimes, saved_plan
 from .plan import SEARCH, Member, Plan, related
 from .search import search
 from .tables import Results
@@ -107,10 +106,12 @@ class Diagram(Results, Saving):
             self._resume(checkpoint, run, {"start": first, "bounds": bounds, **options})
         self.checkpoint = checkpoint
 
-    def _begin(self, plan: Plan, identity: str = "") -> None:
+    def _begin(self, plan: Plan, identity: str = "", lifetimes: Lifetimes | None = None) -> None:
         self._plan, self._identity = plan, identity or uuid.uuid4().hex
         self._changing = threading.RLock()
-        self._lifetimes: Lifetimes | None = None
+        self._lifetimes = lifetimes
+        if lifetimes is not None:
+            lifetimes._diagram = self
         self._former: WeakSet[Driver] = WeakSet()  # were dropped, and may not have been collected yet
         for driver in self._drivers():
             self._limit(driver)
@@ -129,22 +130,15 @@ class Diagram(Results, Saving):
         schedules = {name: arguments[name] for name in ADAPTABLE if callable(arguments.get(name))}
         plan = saved_plan(file, first.model, schedules, dispatcher.workers, dispatcher.executor)
         kept = ("depth", "search", "cycles", *(("budget", "shares") if self._plan.shares else ()))
-        self._begin(replace(plan, **{name: getattr(self._plan, name) for name in kept}), file.identity)
-        self._read_lifetimes(file, dispatcher.workers, dispatcher.executor)
-
-    def _read_lifetimes(self, file: SavedFile, workers: int | None, executor: Any) -> None:
-        if member := self._plan.members.get((file.diagram or {}).get("lifetimes_of", -1)):
-            wanted = wanted_from(self.runs, member.run)
-            self._lifetimes = lifetime_files.revived(Lifetimes, file, None, workers, executor, wanted)
-            self._lifetimes._diagram = self
+        lifetimes = saved_lifetimes(file, plan, dispatcher.workers, dispatcher.executor)
+        self._begin(replace(plan, **{name: getattr(self._plan, name) for name in kept}), file.identity, lifetimes)
 
     @classmethod
     def _from_file(
         cls, file: SavedFile, model: Any, schedules: Any, workers: Any, executor: Any, family: Any
     ) -> Diagram:
-        diagram = cls.__new__(cls)
-        diagram._begin(saved_plan(file, model, schedules, workers, executor, family), file.identity)
-        diagram._read_lifetimes(file, workers, executor)
+        diagram, plan = cls.__new__(cls), saved_plan(file, model, schedules, workers, executor, family)
+        diagram._begin(plan, file.identity, saved_lifetimes(file, plan, workers, executor))
         return diagram
 
     @classmethod
@@ -196,11 +190,7 @@ class Diagram(Results, Saving):
     def _document(self) -> Document:
         plan = self._plan
         ended = all(member.driver.stop_reason(member.driver.record) for member in plan.members.values())
-        lifetimes = {}
-        if (own := self._lifetimes) is not None:
-            for number in [n for n, member in plan.members.items() if member.run.model is own.model][:1]:
-                lifetimes = {"lifetimes": lifetime_files.describe(own), "lifetimes_of": number}
-        return document(self._identity, plan, ended and plan.active is None and self.complete, lifetimes)
+        return document(self._identity, plan, ended and plan.active is None and self.complete, self._lifetimes)
 
     def _drivers(self) -> list[Driver]:
         return [member.driver for member in self._plan.members.values()]

@@ -1,4 +1,4 @@
-"""A diagram's plan as JSON, and back."""
+"""A diagram's plan and lifetimes as JSON, and back."""
 
 from __future__ import annotations
 
@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 from .._coordinates.family import ModelFamily
 from .._ensembles.dispatch import Dispatcher
+from .._runs import lifetime_files
 from .._runs.continuation import Continuation
+from .._runs.diagram_lifetimes import wanted_from
+from .._runs.lifetimes import Lifetimes
 from .._simulators.missing import MissingModel
 from .._simulators.model import Model
 from .._support.limits import one_of, real, whole
@@ -18,7 +21,7 @@ if TYPE_CHECKING:
     from .._storage import Document, SavedFile
 
 
-def document(identity: str, plan: Plan, finished: bool, more: Mapping[str, Any]) -> Document:
+def document(identity: str, plan: Plan, finished: bool, lifetimes: Lifetimes | None) -> Document:
     from .._storage import Document
 
     branches = [
@@ -28,7 +31,18 @@ def document(identity: str, plan: Plan, finished: bool, more: Mapping[str, Any])
     description = {name: value for name, value in vars(plan).items() if name != "members"}
     description |= {"tried": sorted(plan.tried), "branches": branches, "other_cost": vars(plan.other_cost)}
     runs = {_group(number): (member.driver, member.driver.record) for number, member in plan.members.items()}
-    return Document(identity, runs, finished, description | dict(more))
+    if lifetimes is not None:
+        for number in [n for n, member in plan.members.items() if member.run.model is lifetimes.model][:1]:
+            description |= {"lifetimes": lifetime_files.describe(lifetimes), "lifetimes_of": number}
+    return Document(identity, runs, finished, description)
+
+
+def saved_lifetimes(file: SavedFile, plan: Plan, workers: int | None, executor: Any) -> Lifetimes | None:
+    """Return the lifetimes that ``file`` holds beside the branches of ``plan``, if it holds any."""
+    if (member := plan.members.get((file.diagram or {}).get("lifetimes_of", -1))) is None:
+        return None
+    wanted = wanted_from({own.name: own.run for own in plan.members.values() if own.name}, member.run)
+    return lifetime_files.revived(Lifetimes, file, None, workers, executor, wanted)
 
 
 def _group(number: int) -> str:

@@ -340,7 +340,7 @@ class Lifetimes(Saving):
         return lifetimes_html(self)
 
     def __repr__(self) -> str:
-        found = ", ".join(f"{p:.5g} ± {se:.2g}" for p, se in tables.coexistence(self.rows, self._wanted.log_p))
+        found = ", ".join(f"{p:.5g} ± {se:.2g}" for p, se in self.coexistence.to_numpy())
         wanted = sum(target.listed for target in self._record.targets)
         parts = [f"{len(self.rows)} of {wanted}", f"coexistence at {found}" * bool(found), *self.notes]
         return f"<Lifetimes: {'; '.join(filter(None, parts))}>"
