@@ -23,10 +23,19 @@ SURVEY_KEY = (2**32 - 1, 0)  # takes the place of a point's number in the keys o
 
 @dataclass(frozen=True)
 class Outcome:
-    """What became of ``n`` replicas: ``x`` after each leg, of shape ``(legs, n, d)``, and their final states."""
+    """What became of ``n`` replicas: ``x`` after each leg, of shape ``(legs, n, d)``, and their final states.
+
+    The ``control``, if it was asked for, is a control variate for the last x. It is 0 if the model has none.
+    """
 
     x: Floats
     states: States
+    control: Floats | None = None
+
+    @property
+    def known_noise(self) -> Floats:
+        """The part of the last x that is known to have the mean zero."""
+        return np.zeros_like(self.x[-1]) if self.control is None else self.control
 
 
 def ancestors(n: int, available: int) -> Any:
@@ -84,12 +93,19 @@ class Ensembles:
         return self._dispatcher.for_model(model), (*self._next_key(), 0)
 
     def from_lifting(
-        self, activity: str, y: Floats, history: Sequence[States] | None, legs: Sequence[float], lenient: bool = False
+        self,
+        activity: str,
+        y: Floats,
+        history: Sequence[States] | None,
+        legs: Sequence[float],
+        lenient: bool = False,
+        controlled: bool = False,
     ) -> Steps[Outcome]:
         """Lift a replica at each row ``(p, x_0, ...)`` of ``y``, then evolve and restrict it for each leg.
 
         A ``history`` of None asks for random lifting, and an empty one for the model's initial structure.
-        If ``lenient``, a replica that blows up ends with NaN for x, and has no final state.
+        If ``lenient``, a replica that blows up ends with NaN for x, and has no final state. If ``controlled``, the
+        outcome has the model's control variate.
         """
         how = "lift" if history is None else "relift" if history else "initial"
         x = y[:, 1:].reshape(len(y), *self.shape)
@@ -98,7 +114,9 @@ class Ensembles:
             Job(key, how, y[b, 0].copy(), x[b].copy(), [past[i[b]] for past, i in lineage], None, legs, self.shape)
             for key, b in self.blocks(len(y))
         ]
-        return (yield from self._run(activity, [replace(job, lenient=lenient) for job in jobs]))
+        for job in jobs:
+            job.lenient, job.control = lenient, np.zeros((len(job.p), y.shape[1] - 1)) if controlled else None
+        return (yield from self._run(activity, jobs))
 
     def from_nothing(self, activity: str, p: float, n: int) -> Steps[Outcome]:
         """Have the model make ``n`` first states of its own at ``p``."""
@@ -135,7 +153,9 @@ class Ensembles:
 
     def _run(self, activity: str, jobs: list[Job]) -> Steps[Outcome]:
         yield from self.run_jobs(activity, jobs)
-        return Outcome(np.concatenate([job.measured for job in jobs], axis=1), joined([job.states for job in jobs]))
+        x = np.concatenate([job.measured for job in jobs], axis=1)
+        controls = [job.control for job in jobs if job.control is not None]
+        return Outcome(x, joined([job.states for job in jobs]), np.concatenate(controls) if controls else None)
 
     def run_jobs(self, activity: str, jobs: list[Any]) -> Steps[None]:
         """Finish ``jobs``, which are `Runnable`, and charge their calls to the meter as they are made.

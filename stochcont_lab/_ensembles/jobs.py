@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -75,6 +75,8 @@ class Job:
     lenient
         Whether a replica that gives NaN or overflows is dropped, rather than an error. It then measures NaN, and
         ``alive`` marks the replicas whose ``p`` and ``states`` are left.
+    control
+        The model's control variate for the last measurement, which is summed up here; or None if it is not wanted.
     """
 
     key: tuple[int, ...]
@@ -87,6 +89,7 @@ class Job:
     shape: tuple[int, ...]
     sweep: Sequence[float] = ()
     lenient: bool = False
+    control: Floats | None = None
     alive: Any = None
     measured: list[Floats] = field(default_factory=list)
     rng: Any = None
@@ -158,29 +161,42 @@ class Job:
             tau = _piece(leg, pieces, self.pieces_done, model.integer_tau)
             self.calls += len(self.p) * model._calls(self.p, tau)
             self.simulated += len(self.p) * tau
-            self.states = self._states(model, "evolve", self.states, self.p, tau, self.rng)
+            if self.control is None or len(self.measured) < len(self.legs) - 1:
+                self.states = self._states(model, "evolve", self.states, self.p, tau, self.rng)
+            else:
+                self._evolve_with_control(model, tau, tau * (pieces - 1 - self.pieces_done))
             self.elapsed += tau
         self.pieces_done += 1
         if self.pieces_done == pieces:
             self.measured.append(self._observables(model))
             self.pieces_done = 0
 
-    def _call(self, model: Model, name: str, *arguments: Any) -> Any:
+    def _evolve_with_control(self, model: Model, tau: float, later: float) -> None:
+        assert self.control is not None
+        arguments = self.states, self.p, tau, self.rng, later
+        states, control = self._call(model._evolve_with_control, "evolve", model, *arguments)
+        self.states = self._counted("evolve", states)
+        if control is not None:
+            self.control[self.alive] += control
+
+    def _call(self, method: Callable[..., Any], name: str, model: Model, *arguments: Any) -> Any:
         try:
-            return getattr(model, name)(*arguments)
+            return method(*arguments)
         except ModelError:
             raise
         except Exception as error:
             raise ModelError(f"the model's {name} raised {error!r} near p={model._shown(self.p[0]):.6g}") from error
 
     def _states(self, model: Model, name: str, *arguments: Any) -> States:
-        states = self._call(model, name, *arguments)
+        return self._counted(name, self._call(getattr(model, name), name, model, *arguments))
+
+    def _counted(self, name: str, states: States) -> States:
         if np.shape(states)[:1] != self.p.shape:
             raise ModelError(f"{name} must return {len(self.p)} states along the first axis, not {np.shape(states)}")
         return states
 
     def _observables(self, model: Model) -> Floats:
-        x = self._call(model, "restrict", self.states)
+        x = self._call(model.restrict, "restrict", model, self.states)
         try:
             if np.iscomplexobj(x):
                 raise TypeError("they are complex")

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import fdtri
 
-from .._support.arrays import Floats
+from .._support.arrays import Floats, Mask
+from .control_variates import helpful, removed_covariance
 from .geometry import ROUNDING
 from .jacobian import WEAK_PRIOR, Jacobian
 from .regression import Regression
@@ -27,14 +28,17 @@ class MapFit:
 
     Attributes
     ----------
-    scatter
+    spread
         The covariance of one replica's noise.
+    scatter
+        What a control variate leaves of it, which sets the errors of the fit.
     nonlinearity
         The size of all that is not linear in F, against the linear part or the cloud.
     """
 
     surface: Surface
     tau: float
+    spread: Floats
     scatter: Floats
     nonlinearity: float
 
@@ -46,7 +50,12 @@ class MapFit:
     @property
     def noise(self) -> Floats:
         """The standard deviation of one replica about the surface, for each component."""
-        return np.sqrt(np.diag(self.scatter))
+        return np.sqrt(np.abs(np.diag(self.spread)))
+
+    @property
+    def controlled(self) -> Mask:
+        """The components in which a control variate has lessened the noise."""
+        return np.diag(self.scatter) < np.diag(self.spread)
 
     def jacobian(self, y: Floats) -> Jacobian:
         """Return the slope of G at ``y``, or at the nearest place that the cloud covers."""
@@ -56,9 +65,9 @@ class MapFit:
     def noise_drift(self) -> Floats:
         """The part of G that comes from noise acting on its curvature, where that is significant.
 
-        Over τ the covariance of the replicas grows from nothing to `scatter`, so half of it counts.
+        Over τ the covariance of the replicas grows from nothing to `spread`, so half of it counts.
         """
-        covariance = np.pad(self.scatter, (1, 0)) / np.outer(self.width, self.width)
+        covariance = np.pad(self.spread, (1, 0)) / np.outer(self.width, self.width)
         weights = np.array([covariance[term] / 2 if len(term) == 2 else 0.0 for term in self.surface.terms])
         return hard_threshold(weights @ self.surface.coefficients, self.surface.se(weights))
 
@@ -89,7 +98,9 @@ def room_for_replicates(n: int, size: int) -> bool:
     return n % 2 == 0 and n / 2 >= _SPARE * (size + 1) * (size + 2) / 2
 
 
-def fit_map(y: Floats, x_after: Floats, sigma: float, tau: float, replicated: bool = False) -> MapFit:
+def fit_map(
+    y: Floats, x_after: Floats, sigma: float, tau: float, replicated: bool = False, control: Floats | None = None
+) -> MapFit:
     """Fit F to replicas that started at the rows of ``y = (p, x_0, ...)`` and reached ``x_after`` in the time ``tau``.
 
     Quadratic terms are included as far as the replicas suffice. They keep the curvature out of the root, and give the
@@ -102,16 +113,20 @@ def fit_map(y: Floats, x_after: Floats, sigma: float, tau: float, replicated: bo
     replicated
         Whether the second half of the replicas began at the same places as the first. Noise can then be told from a
         shape that the polynomial misses, such as a threshold.
+    control
+        A control variate for ``x_after``.
     """
+    control = np.zeros_like(x_after) if control is None else helpful(control, y, x_after)
     (n, size), width = y.shape, np.maximum(y.std(axis=0), WEAK_PRIOR * sigma)
     terms = _affordable_terms(n, size)
     # A direction in which the replicas have collapsed gets μ = 0, which is what collapsed them.
     ridge = np.full(len(terms), WEAK_PRIOR)
     ridge[: 1 + size] = 0, ROUNDING, *(_COLLAPSED * sigma / width[1:]) ** 2
-    surface, fit = fit_surface(terms, y.mean(axis=0), np.diag(width), np.eye(size)[1:], y, x_after, ridge)
+    surface, fit = fit_surface(terms, y.mean(axis=0), np.diag(width), np.eye(size)[1:], y, x_after - control, ridge)
     scatter, noise = (replicated and _lack_of_fit(fit)) or (fit.noise, fit.noise)
     nonlinearity = _nonlinearity(fit, width, np.diag(noise - scatter))
-    return MapFit(replace(surface, noise=noise), tau, scatter, nonlinearity)
+    spread = scatter + removed_covariance(fit.residuals, control)
+    return MapFit(replace(surface, noise=noise), tau, spread, scatter, nonlinearity)
 
 
 def _affordable_terms(n: int, size: int) -> Terms:

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import fdtri
 
 from .._support.arrays import Floats
+from .control_variates import helpful, removed_covariance
 from .geometry import NEGLIGIBLE, ROUNDING
 from .regression import least_squares
 from .significance import FALSE_ALARM, soft_threshold
@@ -30,11 +31,15 @@ class ModeGrowth:
     ----------
     nonlinearity
         The size of the higher terms at the edge of the data, against the linear ones.
+    chance, tilt
+        The parts of ``se`` that more replicas would lessen, and that narrower data would.
     """
 
     modulus: float
     se: float
     nonlinearity: float
+    chance: float
+    tilt: float
 
 
 def mode_coordinates(matrix: Floats, multiplier: complex) -> tuple[Floats, Floats]:
@@ -50,7 +55,7 @@ def mode_coordinates(matrix: Floats, multiplier: complex) -> tuple[Floats, Float
     return np.array([right.real, right.imag]), 2 * np.array([left.real, -left.imag])
 
 
-def fit_mode(before: Floats, after: Floats, at_se: Floats) -> ModeGrowth:
+def fit_mode(before: Floats, after: Floats, at_se: Floats, control: Floats | None = None) -> ModeGrowth:
     """Fit a cubic to the mode's coordinates ``after`` some time, and return its multiplier where they began at 0.
 
     Parameters
@@ -59,16 +64,21 @@ def fit_mode(before: Floats, after: Floats, at_se: Floats) -> ModeGrowth:
         Of shape ``(replicas, 1)``, or ``(replicas, 2)`` for a rotation.
     at_se
         The errors of the place that counts as 0. Where F is curved, they are errors of its slope too.
+    control
+        A control variate for ``after``.
     """
+    control = np.zeros_like(after) if control is None else helpful(control, before, after)
+    after = after - control
     count, edge = before.shape[1], np.abs(before).max() or 1.0
     terms, zero = monomials(count, 3), np.zeros(count)
-    surface = fit_surface(terms, zero, edge * np.eye(count), np.zeros((count, count)), before, after)[0]
+    surface, fit = fit_surface(terms, zero, edge * np.eye(count), np.zeros((count, count)), before, after)
     se = np.sqrt(np.abs(np.outer(np.diag(surface.design), np.diag(surface.noise))))
     linear = np.linalg.norm(surface.coefficients[1 : 1 + count], 2)
     nonlinearity = float(np.linalg.norm(soft_threshold(surface.coefficients, se)[1 + count :], axis=1).max() / linear)
     nonlinearity = max(nonlinearity, _PEAK * _misfit(before / edge, after) / linear)
     # The replicas' variance grows from nothing to that of the residuals, and smears the cubic terms into a slope.
-    surface = surface.deconvolved(slice(None), surface.noise / edge**2 / 2)
+    spread = surface.noise + removed_covariance(fit.residuals, control)
+    surface = surface.deconvolved(slice(None), spread / edge**2 / 2)
     slope, slopes = surface.slope(zero), surface.weights(zero)[1]
     modulus = abs(float(np.linalg.det(slope))) ** (1 / count)
     # By Jacobi's formula, ln|μ| changes by the mean diagonal of the relative change of the slope.
@@ -76,8 +86,8 @@ def fit_mode(before: Floats, after: Floats, at_se: Floats) -> ModeGrowth:
     biases = [np.sum(weights * bias) for bias in surface.biases]
     misplaced = at_se @ np.abs(surface.inverse.T @ np.tensordot(surface.derivatives @ surface.coefficients, weights, 2))
     chance = np.sqrt(abs(surface.covariance(weights[np.newaxis])[0, 0]))
-    error = np.linalg.norm([chance, misplaced, _NEXT_TERM * nonlinearity**2, *biases])
-    return ModeGrowth(modulus, float(modulus * error), nonlinearity)
+    error = np.linalg.norm([chance, misplaced, tilt := _NEXT_TERM * nonlinearity**2, *biases])
+    return ModeGrowth(modulus, float(modulus * error), nonlinearity, float(modulus * chance), modulus * tilt)
 
 
 def _misfit(u: Floats, after: Floats) -> float:
@@ -102,11 +112,12 @@ def fit_invading_mode(before: Floats, after: Floats) -> ModeGrowth:
     """
     present = np.abs(before[:, 0]) > NEGLIGIBLE
     if present.sum() <= _LEAST_PRESENT:
-        return ModeGrowth(0.0, np.inf, 0.0)
+        return ModeGrowth(0.0, np.inf, 0.0, np.inf, 0.0)
     u, size = before[present, 0], np.sqrt(np.abs(before[present, 0]))
     fit = least_squares(
         np.vander(u / np.abs(u).max(), 3, True) * size[:, np.newaxis], after[present, 0] / u * size, ROUNDING
     )
     modulus, se = abs(float(fit.coefficients[0])), np.sqrt(np.diag(fit.design) * fit.noise)
     nonlinearity = float(soft_threshold(fit.coefficients, se)[1:].max() / (modulus or 1.0))
-    return ModeGrowth(modulus, float(np.hypot(se[0], _NEXT_TERM * nonlinearity**3 * modulus)), nonlinearity)
+    tilt = _NEXT_TERM * nonlinearity**3 * modulus
+    return ModeGrowth(modulus, float(np.hypot(se[0], tilt)), nonlinearity, float(se[0]), tilt)

@@ -146,13 +146,17 @@ class Work:
     def remember(self, **values: Any) -> None:
         self.memory = replace(self.memory, **values)
 
-    def lift(self, activity: str, y: Floats, times: Sequence[float], newest: States | None = None) -> Steps[Outcome]:
+    def lift(
+        self, activity: str, y: Floats, times: Sequence[float], newest: States | None = None, controlled: bool = False
+    ) -> Steps[Outcome]:
         """Lift at the rows of ``y`` in the run's order of lifting, and evolve for each of ``times`` in turn.
 
         ``newest`` are final states from within this point, which go ahead of the history.
         """
         past, order = self.history if newest is None else (newest, *self.history), self.settings.lifting
-        return self.sampler.lift(activity, self.clip(y), past[:order] if order else None, times, self.region)
+        return self.sampler.lift(
+            activity, self.clip(y), past[:order] if order else None, times, self.region, controlled
+        )
 
     def go_on(self, activity: str, p: float, states: States, times: Sequence[float]) -> Steps[Outcome]:
         """Evolve ``states`` further with no lifting."""

@@ -56,13 +56,20 @@ class Sampler:
         return self.ensembles.from_nothing(activity, p, n)
 
     def lift(
-        self, activity: str, y: Floats, history: Sequence[States] | None, times: Sequence[float], region: Region
+        self,
+        activity: str,
+        y: Floats,
+        history: Sequence[States] | None,
+        times: Sequence[float],
+        region: Region,
+        controlled: bool = False,
     ) -> Steps[Outcome]:
         """Lift at the rows ``(p, x_0, ...)`` of ``y``, and evolve and measure for each of ``times`` in turn.
 
-        A ``history`` of None asks for random lifting, and an empty one for the model's initial structure.
+        A ``history`` of None asks for random lifting, and an empty one for the model's initial structure. If
+        ``controlled``, the outcome has the model's control variate, unless a replica had to be replaced.
         """
-        first = yield from self.ensembles.from_lifting(activity, y, history, times, True)
+        first = yield from self.ensembles.from_lifting(activity, y, history, times, True, controlled)
         sound, outcome = losses.survivors(first, *region)
         if not sound.all():
             if losses.rare(sound):

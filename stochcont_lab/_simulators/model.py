@@ -206,3 +206,12 @@ class Model(System, ABC):
         """Evolve and restrict. Feedback calls this so often that `FunctionModel` has a leaner way."""
         states = self.evolve(states, p, tau, rng)
         return states, self.restrict(states)
+
+    def _evolve_with_control(
+        self, states: States, p: Floats, tau: float, rng: np.random.Generator, later: float
+    ) -> tuple[States, Floats | None]:
+        """Evolve, and also return a control variate for the x that will be read a time ``later``, if there is one.
+
+        It has a row for each replica. Its mean is exactly zero, and it should be close to the noise that ``tau`` adds.
+        """
+        return self.evolve(states, p, tau, rng), None

@@ -101,6 +101,11 @@ class Logarithmic(Wrapper):
     def _shown(self, p: float) -> float:
         return math.exp(p)
 
+    def _evolve_with_control(
+        self, states: States, p: Floats, tau: float, rng: np.random.Generator, later: float
+    ) -> tuple[States, Floats | None]:
+        return self.model._evolve_with_control(states, self._their_p(p), tau, rng, later)
+
 
 class Whole(Wrapper):
     """Takes any p for a model that needs a whole one, by sharing the time out between the two nearest."""

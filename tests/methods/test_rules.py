@@ -6,11 +6,13 @@ from types import SimpleNamespace as Values
 import numpy as np
 import pytest
 
+from stochcont_lab._estimation.mode_growth import ModeGrowth
 from stochcont_lab._estimation.spectrum import Spectrum
 from stochcont_lab._methods.guards import off_course
 from stochcont_lab._methods.outcomes import Aim, Estimate
 from stochcont_lab._methods.settled import crossings, roots, tuning
 from stochcont_lab._methods.settled.cloud import has_collapsed
+from stochcont_lab._methods.settled.growth import _with_growth
 from stochcont_lab._methods.settled.memory import SettledMemory
 from stochcont_lab._methods.settled.method import SettledMethod
 from stochcont_lab._methods.settled.rounds import Settled, judged
@@ -165,3 +167,16 @@ def test_x_jumps_where_no_short_time_suits_the_multiplier(tau, modulus, expected
 def test_a_multiplier_near_one_has_no_label_if_the_map_is_bent():
     assert spectrum(1.01).tilted(0).summary()["n_unstable"] == 1
     assert spectrum(1.01).tilted(0.2).summary()["n_unstable"] == 0
+
+
+def test_a_look_at_growth_counts_by_its_precision():
+    cloud = Spectrum(np.array([0.9]), np.array([0.03]), np.zeros(1), np.eye(1), 1.0)
+
+    def after(modulus, se, seen):
+        found = _with_growth(cloud, 0, ModeGrowth(modulus, se, 0, se, 0), 1.0, seen)
+        return found.modulus[0], found.se[0]
+
+    assert after(1.1, 0.04, seen=False) == pytest.approx((1.1, 0.04))
+    assert after(0.96, 0.03, seen=True) == pytest.approx((0.93, 0.03 / 2**0.5))
+    # Replicas that have burst disagree with the cloud, and say far less.
+    assert after(3.4, 0.6, seen=False) == after(3.4, 0.6, seen=True) == (0.9, 0.03)

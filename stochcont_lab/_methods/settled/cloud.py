@@ -137,13 +137,14 @@ def measure(
     time = math.ceil(work.memory.heal * knobs.tau) if work.model.integer_tau else work.memory.heal * knobs.tau
     half = half_widths(knobs.sigma, len(center), work.memory, first=not work.nodes)
     lifted, replicated = design(lift_at, half, (low, high), work.replicas, work.sampler.rng())
-    outcome = yield from work.lift("measuring a cloud", lifted * scale, [0, time, knobs.tau], newest)
+    outcome = yield from work.lift("measuring a cloud", lifted * scale, [0, time, knobs.tau], newest, True)
     x_lifted, x_healed, x_after = outcome.x / scale[1:]
     began, offsets = np.column_stack([lifted[:, 0], x_healed]), lifted - lifted.mean(axis=0)
     healing = least_squares(offsets, x_healed - x_healed.mean(axis=0), ROUNDING * np.sum(offsets**2, axis=0) + 1e-300)
     healed, lifting_errors = began.mean(axis=0), np.std(x_lifted - lifted[:, 1:], axis=0)
 
-    fit, collapsed = fit_map(began, x_after, knobs.sigma, knobs.tau, replicated), False
+    control = outcome.known_noise / scale[1:]
+    fit, collapsed = fit_map(began, x_after, knobs.sigma, knobs.tau, replicated, control), False
     if may_run_free and time and np.all(lifting_errors < COARSE * half[1:]):
         unhealed = fit_map(lifted, x_after, knobs.sigma, knobs.tau, replicated)
         if collapsed := has_collapsed(fit.jacobian(center).spectrum, unhealed.jacobian(center).spectrum):

@@ -21,15 +21,17 @@ from ..._simulators.model import Floats
 from ..outcomes import Estimate
 from ..trail import Trail
 from ..work import Work
-from .cloud import Cloud
+from .cloud import WIDEST, Cloud
 from .crossings import slow_trend
+from .roots import quiet
 
 _LOOKS = 4  # at most; three resolve a growth that is a thousand times slower than the rotation
 _EFFORTS = (3, 16)  # times the last cloud: the least that makes up for fitting a cubic, and the most at one go
+_MARGIN = 1.5  # times the effort that would just do, since errors are themselves estimated
 _BUDGET = 50  # times the usual cloud, or a few whole points, is the most that a real mode is worth in all
 _BUDGET_TURNING = 200  # the same for a complex pair, since nothing else locates a Hopf point
 _FAST = 7  # times faster than any growth: a rotation beyond it holds τ so short that it needs a larger budget
-_WORSE = 2  # times the first cloud's standard error is still preferred, for having no bias
+_WORSE = 2  # times the old standard error is still preferred, since a look is less tilted than a cloud
 _TURNING = 3  # times faster than it grows or decays: a mode that rotates so fast is what holds τ short
 _OF_RANGE, _RECENT = 20, 10  # standard errors in the largest growth rate of the last points are enough in any case
 _OF_STEP = 30  # standard errors in the change over a step, which then locates a crossing to a fortieth of one
@@ -47,20 +49,27 @@ def sharpened(work: Work, cloud: Cloud, estimate: Estimate) -> Steps[Spectrum]:
     usual = float(np.median([node.point.tau * node.point.M for node in work.trail.stretch] or 0))
     usual = min(usual, cloud.knobs.tau * cloud.knobs.M)  # the first clouds of a run are often far too large
     most_M = work.allowed("M", math.inf) * (_BATCHES if "M" in settings.adapt else 1)
-    width = 2 * max(cloud.knobs.sigma, min(settings.ds, work.memory.widest) * ("sigma" in settings.adapt))
+    width = 2 * max(cloud.knobs.sigma, min(settings.ds, work.memory.widest, WIDEST) * ("sigma" in settings.adapt))
     time, M, spent, longest = spectrum.tau, cloud.knobs.M, 0.0, math.inf
+    chance = 0.0  # the error of growth that noise would give another look with the effort of the last
     seen: set[float] = set()  # the modes that have been looked at, by their angles
     if work.on_limit(estimate.y[1:]).any() and "M" in settings.adapt:
         longest = time = work.allowed("tau", time / _ON_LIMIT)
         M = math.ceil(M * spectrum.tau / time)
     for _ in range(_LOOKS):
-        k, shortfall = _shortfall(spectrum, y, work.trail, settings.ds, not seen)
-        gain = 1 if seen else (2.5 * cloud.knobs.sigma / width) ** 2  # a cubic has 2.5 times a line's error of slope
+        k, shortfall = _shortfall(spectrum, y, work.trail, settings.ds, not (seen or quiet(cloud)))
+        if shortfall <= 1:
+            break
+        if seen:  # the looks are averaged, so the next has only to make up what is missing
+            times = max(1.0, _MARGIN * (chance / spectrum.growth_se[k]) ** 2 * (shortfall**2 - 1))
+        else:  # a cubic has 2.5 times a line's error of slope
+            share = min(1.0, cloud.jacobian.spectrum.se[k] / spectrum.se[k])
+            times = max(_EFFORTS[0], (2.5 * share * cloud.knobs.sigma / width * shortfall) ** 2)
         left = (_budget(spectrum, k, work.trail, usual) - spent) * time / (time + cloud.healing_time)
         if not seen and 0 < left < math.inf:  # a cloud that was dear is no less tilted for that
             M = min(M, max(1, math.floor(left / time / _EFFORTS[0])))
-        effort = min(time * M * float(np.clip(gain * shortfall**2, *_EFFORTS)), left)
-        if shortfall <= 1 or left < _EFFORTS[0] * time * M:
+        effort = min(time * M * min(times, _EFFORTS[1]), left)
+        if left < _EFFORTS[0] * time * M:
             break
         fastest = max(abs(spectrum.growth[k]) + SIGNIFICANT * spectrum.growth_se[k], spectrum.growth[0])
         # Time and replicas cost the same. Time bends G, but a rotation and hidden variables average out in it.
@@ -74,8 +83,10 @@ def sharpened(work: Work, cloud: Cloud, estimate: Estimate) -> Steps[Spectrum]:
             width, longest = width / 2, longer
             continue
         angle = spectrum.angle[k]
-        spectrum = _with_growth(spectrum, k, found, longer, 1 if angle in seen else _WORSE)
-        time, M, width = longer, more, width / math.sqrt(max(1.0, 2 * found.nonlinearity / _LINEAR))
+        spectrum = _with_growth(spectrum, k, found, longer, angle in seen)
+        narrowing = _narrowing(found)
+        time, M, width = longer, more, width / narrowing
+        chance = narrowing * found.chance / max(found.modulus, VISIBLE) / longer
         seen.add(angle)
     return spectrum
 
@@ -96,26 +107,40 @@ def _look(
     times, parts = [cloud.healing_time, time], []
     try:
         for batch in np.array_split(lifted * scale, math.ceil(M / work.allowed("M", math.inf))):
-            parts.append((yield from work.lift("measuring growth", batch, times, estimate.outcome.states)).x)
+            parts.append((yield from work.lift("measuring growth", batch, times, estimate.outcome.states, True)))
     except BlowUp:
         return None
-    before, after = (np.concatenate(parts, axis=1) / scale[1:] - y[1:]) @ readers.T
+    before, after = (np.concatenate([part.x for part in parts], axis=1) / scale[1:] - y[1:]) @ readers.T
     if min(-low[0], high[0]) < NEGLIGIBLE:
         return fit_invading_mode(before, after)
-    return fit_mode(before, after, np.abs(readers) @ (estimate.se / scale)[1:])
+    control = np.concatenate([part.known_noise for part in parts]) / scale[1:] @ readers.T
+    return fit_mode(before, after, np.abs(readers) @ (estimate.se / scale)[1:], control)
 
 
-def _with_growth(spectrum: Spectrum, k: int, found: ModeGrowth, time: float, worse: float) -> Spectrum:
+def _narrowing(found: ModeGrowth) -> float:
+    """Return by how much to narrow the next look, so that it is nearly linear, and less tilted than it is noisy.
+
+    Where the cubic term leads, the tilt falls as the fourth power of the width, while the noise grows as the first.
+    """
+    balanced = (2 * found.tilt / found.chance) ** (1 / 5) if found.chance else 2.0
+    return max(1.0, math.sqrt(2 * found.nonlinearity / _LINEAR), min(balanced, 2.0))
+
+
+def _with_growth(spectrum: Spectrum, k: int, found: ModeGrowth, time: float, seen: bool) -> Spectrum:
     """Give the mode ``k`` and its conjugate the growth that was ``found`` over ``time``.
 
-    The old value stays if the two agree, and the new error is over ``worse`` times the old.
+    A look that is far less precise than the old value counts for nothing: its replicas have left the point's
+    neighbourhood. If the mode has been ``seen`` by an earlier look that agrees, the two are averaged.
     """
     power, old, old_se = spectrum.tau / time, spectrum.modulus[k], spectrum.se[k]
     new = max(found.modulus, VISIBLE) ** power
     new_se = max(power * new * found.se / max(found.modulus, VISIBLE), RESOLUTION)
-    agree = abs(new - old) < SIGNIFICANT * math.hypot(new_se, old_se)
-    if found.modulus < VISIBLE or (agree and new_se > worse * old_se):
+    if found.modulus < VISIBLE or new_se > _WORSE * old_se:
         return spectrum
+    if seen and abs(new - old) < SIGNIFICANT * math.hypot(new_se, old_se):
+        weight = old_se**2 / (old_se**2 + new_se**2)
+        shared = math.sqrt(max(1 - (found.chance / (found.se or 1)) ** 2, 0))  # of the error, which both may have
+        new, new_se = old + weight * (new - old), min(old_se, new_se * max(math.sqrt(weight), shared))
     own = (spectrum.modulus == old) & (spectrum.angle == spectrum.angle[k])
     modulus, se = np.where(own, new, spectrum.modulus), np.where(own, new_se, spectrum.se)
     order = np.argsort(-modulus, kind="stable")
@@ -140,10 +165,10 @@ def _rotating(spectrum: Spectrum) -> np.ndarray:
     return fast & (spectrum.angle < math.pi) & (spectrum.modulus > VISIBLE)
 
 
-def _shortfall(spectrum: Spectrum, y: Floats, trail: Trail, ds: float, first: bool) -> tuple[int, float]:
+def _shortfall(spectrum: Spectrum, y: Floats, trail: Trail, ds: float, doubted: bool) -> tuple[int, float]:
     """Return the mode whose growth is least sure, and its standard error over the one that would do.
 
-    Beside a crossing the ``first`` cloud never does, since it may be tilted by more than its error.
+    Beside a crossing a ``doubted`` cloud never does: its noise may hide a curvature that tilts it beyond its error.
     """
     recent = [node.spectrum for node in trail.stretch[-_RECENT:] if node.spectrum.unstable is not None]
     span = np.max([np.abs(before.growth) for before in recent], axis=0) if recent else 0.0
@@ -153,6 +178,6 @@ def _shortfall(spectrum: Spectrum, y: Floats, trail: Trail, ds: float, first: bo
     crossed = bool(recent) and spectrum.unstable not in (None, recent[-1].unstable)
     if trend and (crossed or abs(growth) < abs(trend * ds)):
         wanted = abs(trend * ds) / _OF_STEP
-        shortfall[k] = max(shortfall[k], spectrum.growth_se[k] / wanted, first + ROUNDING)
+        shortfall[k] = max(shortfall[k], spectrum.growth_se[k] / wanted, doubted + ROUNDING)
     shortfall *= spectrum.se > RESOLUTION
     return int(np.argmax(shortfall)), float(shortfall.max())

@@ -30,6 +30,7 @@ _LONGER_HEALING = 3  # what is left of a lifting is then cubed
 _SOUND_STATES = 0.3  # the nonlinearity up to which a cloud's final states are fit to lift from
 _MOST_SHIFT = 2  # times tol or the error; the shift is only known to about this factor
 _RETEST = 2  # times the τ within which no replica left a limit: one may well leave it now
+_HELD_TOGETHER = 16  # replicas, as many as a scalar x has for each M
 _COPIES = 4  # of one replica, which show whether there is noise
 
 
@@ -145,11 +146,16 @@ class SteadyState(Problem):
             )
             if self._exact is not None:
                 return self._elsewhere(self._exact.y, self._exact.se, False) or SampleSize(1, 1, 1)
-        M = min(work.knobs.M, work.allowed("M", settling_M(cloud, tangent, work.tol(NOISY_TOL))))
+        wanted = settling_M(cloud, tangent, work.tol(NOISY_TOL))
+        n = min(work.replicas, work.settings.n_fit * work.allowed("M", wanted))
+        if not self._free and "M" in work.settings.adapt:  # held rounds fit nothing, so they need not fill a cloud
+            n = min(
+                n, _HELD_TOGETHER * max(math.ceil(work.settings.n_fit * wanted / _HELD_TOGETHER), work.settings.M_min)
+            )
         if self._free:
             # Plain simulation finds x at any p, so a cloud that the lifting has biased need not choose that p.
             root[0] = np.clip(root[0], *(aim.y[0] / scale[0] + aim.step * np.array([-1, 1]) / 4))
-        common = work, cloud, root, tangent, work.settings.n_fit * M
+        common = work, cloud, root, tangent, n
         reach = self.reach + SIGNIFICANT_IN_A_RUN * length(cloud.root_se)
         self._rounds = FreeRounds(*common) if self._free else HeldRounds(*common, reach)
         return SampleSize(0, self._rounds.least, math.inf)
@@ -163,10 +169,12 @@ class SteadyState(Problem):
         if self._rounds is not None:
             settled = yield from self._rounds.result("ok" if size.suffices else "unconverged")
         assert settled is not None
-        if isinstance(self._rounds, HeldRounds) and work.nodes:
-            shift = noise_shift(cloud, work.trail, work.model.integer_tau)
-            if shift > _MOST_SHIFT * max(work.tol(NOISY_TOL).min(), length(settled.se)):
+        if isinstance(self._rounds, HeldRounds):
+            shift, error = noise_shift(cloud, work.trail, work.model.integer_tau), length(settled.se)
+            if work.nodes and shift > _MOST_SHIFT * max(work.tol(NOISY_TOL).min(), error):
                 settled = replace(settled, status="biased")
+            elif shift > error > 0:  # no number of replicas makes a point surer than that
+                settled = replace(settled, se=settled.se * shift / error)
         if settled.unhealed and work.memory.heal == HEAL:
             work.remember(heal=_LONGER_HEALING * HEAL)
             return Resample()

@@ -167,12 +167,13 @@ def _held_round(work: Work, cloud: Cloud, lift_at: Floats, n: int, newest: State
     tau, scale = work.knobs.tau, work.scale
     half = tau // 2 if work.model.integer_tau else tau / 2
     halves = [half, tau - half] if cloud.healing_time and half else [tau]
-    outcome = yield from work.lift(name, np.tile(lift_at * scale, (n, 1)), [cloud.healing_time, *halves], newest)
+    outcome = yield from work.lift(name, np.tile(lift_at * scale, (n, 1)), [cloud.healing_time, *halves], newest, True)
     x, newton = outcome.x / scale[1:], cloud.newton
     healed = np.column_stack([np.full(n, lift_at[0]), x[0]])
     # Healing moves x off the corrector's plane, so each step goes back to the plane as well as to the root.
     off_plane = (healed - cloud.root) - (healed - cloud.root) @ cloud.basis @ cloud.basis.T
-    estimates = healed - off_plane + (x[-1] - x[0] - off_plane @ cloud.jacobian.matrix.T) @ newton.T
+    change = x[-1] - x[0] - outcome.known_noise / scale[1:] * cloud.map.controlled
+    estimates = healed - off_plane + (change - off_plane @ cloud.jacobian.matrix.T) @ newton.T
     # A healed steady state drifts in neither half of τ. If the halves differ, the lifting still shows.
     unequal = (x[2] - x[1]) / halves[1] - (x[1] - x[0]) / half if len(halves) == 2 else 0 * x[0]
     return _Round(healed, estimates, unequal * tau / 2 @ newton.T, outcome, float((x[-1] - x[0]).std(axis=0).max()))

@@ -102,7 +102,7 @@ def noise_shift(cloud: Cloud, trail: Trail, whole: bool) -> float:
     """
     tangent, _ = cloud.jacobian.tangent
     along = unit(tangent[1:]) if len(cloud.g) > 1 else np.ones(1)  # the bend of the branch tells of no other direction
-    shifts = [trail.curvature() * float(along @ cloud.map.scatter @ along) / 4]
+    shifts = [trail.curvature() * float(along @ cloud.map.spread @ along) / 4]
     if len(cloud.g) == 1:
         # The response of G across the branch, which is small only at a branch point.
         response = length(cloud.jacobian.matrix) + length(cloud.jacobian.se)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,7 @@ from .deterministic import flow
 from .kinetics import Kinetics
 from .linear_noise import Sketch, State, sketches
 
-_TOLS = (1e-3, 4e-3)  # of a species' largest amount: from half a pixel of the diagram to two
-_EVENTS_A_POINT = 5e6  # that a point on a firmly stable stretch may cost, within that range
+_TOL = 2e-3  # of a species' largest amount: about a pixel of the diagram
 _NOISIER = 3  # times the quietest species is as noisy as another may be, in units of its scale
 _NOISE_ROOM = 10  # times its noise is the least scale of a species, so that a cloud can be wider than the noise
 _OTHER_BRANCHES = 10  # times the scale is as large as another branch may be, since it inherits that scale
@@ -27,11 +25,7 @@ _CORNER = 0.03  # a step so short that the bend which needs it is a corner
 _GAP = 5  # times the slowest rate: a mode that is faster than this only follows the slow ones
 _HEALED, _SHORTEST_TAU = 10, 0.3  # in relaxation times of the fast modes, and of the slowest
 _EVENTS_A_TAU, _LEAST_HEALED = 3e5, 2  # of one replica, beyond which the fast modes get only this many times to relax
-_LEAST_M = 2
-_MOST_M, _HOPF_ERROR = (24, 128), 7e-3  # the range of M_max; and the share of its p that a Hopf point is wanted to
-_BALANCE = (0.5, 1.7)  # the most that a scale is narrowed or widened, for the sake of a Hopf point
-_CLOUD = 0.15  # the usual half-width of a cloud, in the scale of x
-_VALUES_A_COMPONENT = 8  # the usual n_fit
+_VALUES = 16  # of a cloud for each component, twice the usual: with its control variate, M = 1 then suffices
 
 
 def usual_step(components: int) -> float:
@@ -94,22 +88,14 @@ def _worked_out(
         return {}
     along = np.log(own.branch[:, 0]) / math.log(bounds[1] / bounds[0]) if log_p else own.branch[:, 0] / np.ptp(bounds)
     scale, step = _scale_and_step(along, own.branch[:, 1:][:, rows], sizes, _NOISE_ROOM * noise)
-    advice: dict[str, Any] = {"M_min": _LEAST_M, **_times(own, kinetics.size)}
+    advice: dict[str, Any] = {"n_fit": _VALUES * max(len(rows), 2), "M": 1, "M_min": 1, **_times(own, kinetics.size)}
     advice |= {"x": start[1:][rows] * units} if x is None else {}
     # No one scale suits a branch with a corner, or others that are far larger. The run's own grows as it goes.
     if step < _CORNER or any(np.any(other.largest[rows] > _OTHER_BRANCHES * sizes) for other in found):
         return advice
     advice |= {"ds": round(max(step, usual_step(len(rows)) / _SHORTER, _STEPS[0]), 2), "log_p": log_p}
-    if (hopf := _only_hopf(own)) is not None:
-        # The change of the amounts, in the Jacobian's directions, that goes with a unit of each observed amount.
-        moves = [kinetics.amounts_at(step, p) - kinetics.amounts_at(0 * step, p) for step in np.diag(units)]
-        scale, time = _for_hopf(*hopf, equations.free @ np.transpose(moves)[kinetics.read], scale, kinetics.size)
-        wanted = time / (_VALUES_A_COMPONENT * len(rows) * advice.get("tau_max", 1 / own.rate))
-        advice["M_max"] = int(np.clip(np.nan_to_num(wanted, nan=math.inf), *_MOST_M))
-    # A mean over the time T has the variance 2 noise²/(rate T).
-    share = (noise / largest).min() * math.sqrt(2 * own.events * kinetics.size / own.rate / _EVENTS_A_POINT)
     width = math.log(bounds[1] / bounds[0]) * math.sqrt(bounds[0] * bounds[1]) if log_p else bounds[1] - bounds[0]
-    return advice | {"scale": (width, scale * units), "tol": np.clip(share, *_TOLS) * sizes * units}
+    return advice | {"scale": (width, scale * units), "tol": _TOL * sizes * units}
 
 
 def _leads_to(state: State) -> bool:
@@ -148,32 +134,3 @@ def _times(sketch: Sketch, size: float) -> dict[str, float]:
         longest = min(max(_HEALED / fast, _SHORTEST_TAU / sketch.rate), affordable)
         times = {"tau": min(times["tau"], longest), "tau_max": longest}
     return {name: float(f"{time:.2g}") for name, time in times.items()}
-
-
-def _only_hopf(sketch: Sketch) -> tuple[State, State] | None:
-    """Return the states on either side of a branch's first Hopf point, if it has no other kind of bifurcation."""
-    changes = [(pair, pair[1].unstable - pair[0].unstable) for pair in pairwise(sketch.states)]
-    if any(change % 2 for _, change in changes):
-        return None
-    return next((pair for pair, change in changes if change and pair[0].p != pair[1].p), None)
-
-
-def _for_hopf(before: State, after: State, moves: Floats, scale: Floats, size: float) -> tuple[Floats, float]:
-    """Return a scale in which a Hopf point shows best, and the time, summed over replicas, that then locates it.
-
-    Let v and w be the right and left eigenvectors of the crossing mode, in scaled observables. A cloud excites the
-    mode by |w|, which the curvature limits, and measures its growth with an error in proportion to |v|. Their product
-    is least where the two agree in each component. Without a limit on M, a run would spend far more on the point than
-    its error is worth.
-    """
-    k = min(before.unstable, after.unstable)
-    rates, vectors = np.linalg.eig(after.jacobian)
-    mode = np.argsort(-rates.real)[k]
-    left = np.linalg.pinv(vectors)[mode]
-    v, w = np.abs(np.linalg.pinv(moves) @ vectors[:, mode]) / scale, np.abs(left @ moves) * scale
-    factors = np.sqrt(v / np.maximum(w, np.finfo(float).eps * w.max()))
-    factors = np.clip(factors / factors[np.argmax(v * w)], *_BALANCE)
-    first, last = (np.sort(state.rates.real)[::-1][k] for state in (before, after))
-    error = _HOPF_ERROR * max(abs(before.p), abs(after.p)) * (last - first) / (after.p - before.p)
-    diffusion = (left.conj() @ after.diffusion @ left).real / size
-    return scale * factors, float(diffusion * np.sum((v / factors) ** 2) / (_CLOUD**2 / 3) / error**2)

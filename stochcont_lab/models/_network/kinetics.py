@@ -212,7 +212,23 @@ class Kinetics:
 
     def evolve(self, states: Floats, p: Floats, tau: float, rng: np.random.Generator) -> Floats:
         simulator, constants = self.simulator(p)
-        counts, faulty = simulator.run(self._all_counts(states), constants, tau, rng)
+        return self._checked(simulator, p, *simulator.run(self._all_counts(states), constants, tau, rng))
+
+    def evolve_with_control(
+        self, states: Floats, p: Floats, tau: float, rng: np.random.Generator, later: float
+    ) -> tuple[Floats, Floats]:
+        """Return the new states, and a control variate for the observables. These must be species."""
+        simulator, constants = self.simulator(p)
+
+        def propensities(counts: Floats) -> Floats:
+            by_species = dict(zip(self.tracked + self.supplies, counts, strict=True))
+            return simulator.propensities.rates(np.full(counts.shape[1], p[len(p) // 2]), by_species)
+
+        counts = self._all_counts(states)
+        counts, faulty, control = simulator.run_with_control(counts, constants, tau, rng, later, propensities)
+        return self._checked(simulator, p, counts, faulty), self.observe(control[:, : len(self.tracked)] / self.size, p)
+
+    def _checked(self, simulator: Simulator, p: Floats, counts: Floats, faulty: Any) -> Floats:
         if faulty.any():
             k = int(np.argmax(faulty))
             raise self._fault(simulator.propensities, counts[k], p[k])

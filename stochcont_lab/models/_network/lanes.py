@@ -37,49 +37,52 @@ _EXP_RANGE = 708.0
 class Lanes:
     """Advances a table with a column for each replica, and the rows `HEAD`, counts and constants.
 
-    Each replica has its own random stream, so the number of lanes has no effect on a result.
+    Each replica has its own random stream, so the number of lanes has no effect on a result. If the table has one
+    more row for each reaction, the integral of that reaction's propensity over time is added to it.
     """
 
     def __init__(self, program: Program) -> None:
-        self._program = json.dumps(program)
-        self.kernel = _compiled(self._program, _MOST_LANES)
+        self._program, self._rows = json.dumps(program), HEAD + program.counts + program.constants
+        self.kernel = _compiled(self._program, _MOST_LANES, False)
 
     def __call__(self, table: Floats, steps: int) -> Floats:
         """Take up to ``steps`` events. The time left is then negative if it is up, and NaN where a rate is at fault."""
         rows, n = table.shape
-        lanes = LANES if n <= LANES else _MOST_LANES
+        integrates = rows > self._rows
+        lanes = LANES if n <= LANES and not integrates else _MOST_LANES
         if spare := -n % lanes:
             table = np.concatenate([table, np.repeat(table[:, :1], spare, axis=1)], axis=1)
         groups = np.ascontiguousarray(table.reshape(rows, -1, lanes).swapaxes(0, 1))
-        _compiled(self._program, lanes)(groups, steps)
+        _compiled(self._program, lanes, integrates)(groups, steps)
         return groups.swapaxes(0, 1).reshape(rows, -1)[:, :n]
 
 
 @lru_cache(maxsize=256)
-def _compiled(program: str, lanes: int) -> Any:
+def _compiled(program: str, lanes: int, integrates: bool) -> Any:
     def advance(groups: Any, steps: int) -> None:
         for k in range(len(groups)):
-            _events(program, lanes, groups, k, steps)
+            _events(program, lanes, integrates, groups, k, steps)
 
     # Under a name of its own, each network has its own file in Numba's cache, which processes cannot mix up.
     digest = hashlib.sha256(program.encode() + Path(__file__).read_bytes()).hexdigest()[:24]
-    advance.__qualname__ = advance.__name__ = f"network_{digest}_{lanes}"
+    advance.__qualname__ = advance.__name__ = f"network_{digest}_{lanes}_{integrates}"
     return kernel(advance)
 
 
 @intrinsic(prefer_literal=True)
-def _events(context: Any, program: Any, lanes: Any, groups: Any, k: Any, steps: Any) -> Any:
-    if not (isinstance(program, types.StringLiteral) and isinstance(lanes, types.IntegerLiteral)):
+def _events(context: Any, program: Any, lanes: Any, integrates: Any, groups: Any, k: Any, steps: Any) -> Any:
+    if not all(isinstance(argument, types.Literal) for argument in (program, lanes, integrates)):
         return None
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         plan, vectors = Program(*json.loads(program.literal_value)), _Vectors(builder, lanes.literal_value)
-        array, place, budget = arguments[2:]
+        array, place, budget = arguments[3:]
+        integrals = len(plan.rates) * integrates.literal_value
         data = builder.bitcast(context.make_array(groups)(context, builder, array).data, vectors.reals.as_pointer())
-        offset = builder.mul(place, place.type(HEAD + plan.counts + plan.constants))
-        _loop(vectors, plan, builder.gep(data, [offset]), budget)
+        offset = builder.mul(place, place.type(HEAD + plan.counts + plan.constants + integrals))
+        _loop(vectors, plan, builder.gep(data, [offset]), budget, integrals)
 
-    return types.void(program, lanes, groups, types.int64, types.int64), build
+    return types.void(program, lanes, integrates, groups, types.int64, types.int64), build
 
 
 def _declared(module: Any, kind: Any, name: str) -> Any:
@@ -88,19 +91,21 @@ def _declared(module: Any, kind: Any, name: str) -> Any:
     return cgutils.get_or_insert_function(module, kind, name)
 
 
-def _loop(v: _Vectors, program: Program, table: Any, steps: Any) -> None:
-    """Build the loop over events."""
+def _loop(v: _Vectors, program: Program, table: Any, steps: Any, integrals: int) -> None:
+    """Build the loop over events. The number of ``integrals`` of propensities is 0, or that of the reactions."""
     b = v.builder
-    rows = [b.gep(table, [steps.type(i)]) for i in range(HEAD + program.counts + program.constants)]
-    first = [b.load(row, align=8) for row in rows[: HEAD + program.counts]]
+    rows = [b.gep(table, [steps.type(i)]) for i in range(HEAD + program.counts + program.constants + integrals)]
+    constant = slice(HEAD + program.counts, len(rows) - integrals)
+    constants, rows = rows[constant], rows[: constant.start] + rows[constant.stop :]
+    first = [b.load(row, align=8) for row in rows]
     first = [steps, first[0], *(b.bitcast(word, v.words) for word in first[1:HEAD]), *first[HEAD:]]
     entry, loop, end = b.block, b.append_basic_block("event"), b.append_basic_block("end")
     b.branch(loop)
     b.position_at_end(loop)
     budget, left, *rest = carried = [b.phi(value.type) for value in first]
-    stream, counts = rest[: HEAD - 1], rest[HEAD - 1 :]
+    stream, counts, areas = rest[: HEAD - 1], rest[HEAD - 1 :][: program.counts], rest[HEAD - 1 + program.counts :]
 
-    registers, names = [*counts, *(b.load(row, align=8) for row in rows[HEAD + program.counts :])], list(OPERATORS)
+    registers, names = [*counts, *(b.load(row, align=8) for row in constants)], list(OPERATORS)
     for code, *inputs in program.instructions:
         registers.append(v.operate(names[code], *(registers[i] for i in inputs)))
     rates = [registers[i] for i in program.rates]
@@ -110,7 +115,10 @@ def _loop(v: _Vectors, program: Program, table: Any, steps: Any) -> None:
     sound = v.test("<", sums[-1], math.inf)
 
     bits = v.random(stream)
-    left = v.pick(sound, b.fsub(left, b.fdiv(v.exponential(bits), v.call("fabs", sums[-1]))), math.nan)
+    wait = b.fdiv(v.exponential(bits), v.call("fabs", sums[-1]))
+    spent = v.pick(v.test("<", wait, left), wait, v.pick(v.test(">", left, 0), left, 0))
+    areas = [v.call("fmuladd", rate, spent, area) for area, rate in zip(areas, rates, strict=False)]
+    left = v.pick(sound, b.fsub(left, wait), math.nan)
     live = v.test(">", left, 0)
     target = v.pick(live, b.fmul(v.uniform(bits), sums[-1]), math.inf)
     passed = [v.pick(v.test("<", target, total), 1, 0) for total in sums]
@@ -121,13 +129,13 @@ def _loop(v: _Vectors, program: Program, table: Any, steps: Any) -> None:
             terms[j].append(b.fmul(fired, v.real(step)))
     counts = [reduce(b.fadd, own, count) for count, own in zip(counts, terms, strict=True)]
 
-    last = [b.sub(budget, budget.type(1)), left, *stream, *counts]
+    last = [b.sub(budget, budget.type(1)), left, *stream, *counts, *areas]
     for phi, before, after in zip(carried, first, last, strict=True):
         phi.add_incoming(before, entry)
         phi.add_incoming(after, b.block)
     b.cbranch(b.and_(v.any(live), b.icmp_signed(">", last[0], budget.type(0))), loop, end)
     b.position_at_end(end)
-    for value, row in zip(last[1:], rows, strict=False):
+    for value, row in zip(last[1:], rows, strict=True):
         b.store(b.bitcast(value, v.reals), row, align=8)
 
 

@@ -246,6 +246,13 @@ class Network(Model):
             raise ValueError(f"states of shape {states.shape} and type {states.dtype} are not those of this network")
         return self._kinetics.evolve(states, np.full(len(states), p, dtype=float), tau, rng)
 
+    def _evolve_with_control(
+        self, states: States, p: Floats, tau: float, rng: np.random.Generator, later: float
+    ) -> tuple[States, Floats | None]:
+        if not self._kinetics.can_lift or type(self).evolve is not Network.evolve:  # a subclass has other dynamics
+            return super()._evolve_with_control(states, p, tau, rng, later)
+        return self._kinetics.evolve_with_control(states, p, tau, rng, later)
+
     def restrict(self, states: States) -> Floats:
         x = self._kinetics.observe(self._kinetics.counts(states) / self.size, states[:, -1])
         return x[:, 0] if self._scalar else x

@@ -31,7 +31,7 @@ class Sparse:
 
     def __init__(self, program: Program) -> None:
         self.kernel, first = _advance, program.counts + program.constants
-        self._registers = first + len(program.instructions)
+        self._width, self._registers = HEAD + first, first + len(program.instructions)
         readers: list[list[int]] = [[] for _ in range(self._registers)]
         code = np.zeros((len(program.instructions), 5), np.uint32)
         for k, (operator, *inputs) in enumerate(program.instructions):
@@ -56,7 +56,8 @@ class Sparse:
     def __call__(self, table: Floats, steps: int) -> Floats:
         rows = np.ascontiguousarray(table.T)
         members = np.empty((_BINS, len(self._tables[-1])), np.uint16)  # of which only a few rows are ever touched
-        self.kernel(rows, rows.view(np.uint64), steps, np.zeros(self._registers + 1), members, *self._tables)
+        values = np.zeros(self._registers + 1)
+        self.kernel(rows, rows.view(np.uint64), self._width, steps, values, members, *self._tables)
         return rows.T
 
 
@@ -126,6 +127,7 @@ def _operate(operator: int, x: float, y: float, z: float) -> float:
 def _advance(
     rows: Any,
     words: Any,
+    width: int,
     steps: int,
     values: Any,
     members: Any,
@@ -141,12 +143,12 @@ def _advance(
 ) -> None:
     reactions, counts = len(rates), len(code_from) - 2
     filled, bin_of, place = np.zeros(_BINS, np.uint32), np.zeros(reactions, np.uint32), np.zeros(reactions, np.uint32)
-    bounds = np.zeros(_BINS)
+    bounds, before, integrates = np.zeros(_BINS), np.zeros(reactions), rows.shape[1] > width
     for k in range(1, _BINS - 2):
         bounds[k] = 2 * bounds[k - 1] if k > 1 else 2.0**-1021
     for n in range(len(rows)):
         left, a, b, c, d = rows[n, 0], words[n, 1], words[n, 2], words[n, 3], words[n, 4]
-        for i in range(rows.shape[1] - HEAD):
+        for i in range(width - HEAD):
             values[i] = rows[n, HEAD + i]
         r, budget, low, high, total = reactions, steps, _BINS, 0, 0.0
         while left > 0:
@@ -163,6 +165,9 @@ def _advance(
                 for at in range(rates_from[changed[i]], rates_from[changed[i] + 1]):
                     other = stale_rates[at]
                     rate = values[rates[other]]
+                    if integrates:  # by parts: each change of a propensity holds for the time that is left
+                        rows[n, width + other] += (rate - before[other]) * left
+                        before[other] = rate
                     new, old = np.uint32(_bits(rate) >> np.uint64(52)), bin_of[other]
                     if new == old:
                         continue
@@ -206,6 +211,9 @@ def _advance(
             left += math.log(survival) / total
         for i in range(reactions):
             filled[bin_of[i]], bin_of[i] = 0, 0
+            if integrates:
+                rows[n, width + i] -= before[i] * max(left, 0.0)
+                before[i] = 0
         rows[n, 0], words[n, 1], words[n, 2], words[n, 3], words[n, 4] = left, a, b, c, d
         for i in range(counts):
             rows[n, HEAD + i] = values[i]
