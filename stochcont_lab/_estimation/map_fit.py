@@ -19,6 +19,7 @@ from .surface import Surface, Terms, fit_surface, monomials
 _COLLAPSED = 3e-4  # of σ: a spread so narrow that the slope across it is rounding
 _SPARE, _SPARE_FOR_VECTORS = 2.5, 1.5  # replicas for each coefficient; a vector has many, and needs the cross terms
 _CHANCE = 1.2  # times the power that noise should have, since that power is itself estimated
+_FORGOTTEN = 0.3  # a multiplier below which the curvature of F has all but died away, and tells little
 _TILT = 2.3  # the relative error that a cubic term leaves in the slope, over the relative misfit
 
 
@@ -65,10 +66,12 @@ class MapFit:
     def noise_drift(self) -> Floats:
         """The part of G that comes from noise acting on its curvature, where that is significant.
 
-        Over τ the covariance of the replicas grows from nothing to `spread`, so half of it counts.
+        Noise enters all through τ, and meets the curvature of the map over the time that is left. For one mode with the
+        multiplier μ, that sums to the quadratic term of F at the final `spread`, over μ(1 + μ).
         """
-        covariance = np.pad(self.spread, (1, 0)) / np.outer(self.width, self.width)
-        weights = np.array([covariance[term] / 2 if len(term) == 2 else 0.0 for term in self.surface.terms])
+        mu = max(self.jacobian(self.surface.centre).spectrum.modulus[0], _FORGOTTEN)
+        covariance = np.pad(self.spread, (1, 0)) / np.outer(self.width, self.width) / (mu * (1 + mu))
+        weights = np.array([covariance[term] if len(term) == 2 else 0.0 for term in self.surface.terms])
         return hard_threshold(weights @ self.surface.coefficients, self.surface.se(weights))
 
     def bends(self, y: Floats) -> Floats:

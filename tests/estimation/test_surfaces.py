@@ -74,9 +74,17 @@ def test_replicates_tell_a_threshold_from_noise():
     assert fit_map(*step(1), 0.1, 1.0).noise[0] > 0.012
 
 
-def test_the_drift_that_noise_adds_is_half_the_curvature_times_the_mean_variance():
-    fit = fit_map(*cloud(1, curved=2, n=2000), 0.1, 1.0)
-    assert fit.noise_drift[0] == pytest.approx(2 * 0.005**2 / 2, rel=0.1)
+@pytest.mark.parametrize("rate", [-1, 0.01, 0.8])
+def test_the_drift_that_noise_adds_is_that_of_a_simulation(rate):
+    """Paths of dx = (rate x + x²) dt + 0.02 dW come in opposite pairs, so that their mean shows the drift alone."""
+    rng = np.random.default_rng(1)
+    y = np.vstack([rng.uniform(-0.15, 0.15, (20_000, 2)), np.zeros((4000, 2))])
+    x = y[:, 1].copy()
+    for _ in range(100):
+        kicks = 0.002 * rng.standard_normal(22_000)
+        x += (rate * x + x * x) / 100 + np.append(kicks, -kicks[20_000:])
+    fit = fit_map(y[:20_000], x[:20_000, None], 0.15, 1.0)
+    assert fit.noise_drift[0] == pytest.approx(x[20_000:].mean(), rel=0.3)
 
 
 def test_deconvolving_recovers_a_polynomial_that_noise_has_smeared():
