@@ -10,6 +10,7 @@ import numpy as np
 
 from ..._simulators.contract import MAX_COMPONENTS
 from ..._simulators.model import Floats, ModelError
+from . import martingale
 from .formulas import Formulas, leaves
 from .lattice import Lattice, directions, rounded, stoichiometry
 from .propensities import SIZE, Propensities, changes_of
@@ -217,16 +218,22 @@ class Kinetics:
     def evolve_with_control(
         self, states: Floats, p: Floats, tau: float, rng: np.random.Generator, later: float
     ) -> tuple[Floats, Floats]:
-        """Return the new states, and a control variate for the observables. These must be species."""
-        simulator, constants = self.simulator(p)
+        """Return the new states, and the `martingale` that is a control variate for the observables a time ``later``.
 
-        def propensities(counts: Floats) -> Floats:
-            by_species = dict(zip(self.tracked + self.supplies, counts, strict=True))
-            return simulator.propensities.rates(np.full(counts.shape[1], p[len(p) // 2]), by_species)
-
-        counts = self._all_counts(states)
-        counts, faulty, control = simulator.run_with_control(counts, constants, tau, rng, later, propensities)
-        return self._checked(simulator, p, counts, faulty), self.observe(control[:, : len(self.tracked)] / self.size, p)
+        The observables must be species. The rate equations are linearised about the mean of the states.
+        """
+        (simulator, constants), counts, n = self.simulator(p), self._all_counts(states), len(self.tracked)
+        changes, places = simulator.changes[:n].toarray(), martingale.probes(counts[:, :n].mean(axis=0))
+        by_species = dict(zip(self.tracked, places, strict=True)) | dict.fromkeys(self.supplies, _PLENTY)
+        rates = np.nan_to_num(simulator.propensities.rates(np.full(2 * n, p[len(p) // 2]), by_species), posinf=0)
+        jacobian, control = martingale.linearised(changes, places, rates), np.zeros((len(p), n))
+        for length, weight in zip(*martingale.stretches(jacobian, tau, later, rates.sum(axis=0).mean()), strict=True):
+            after, faulty, integrals = simulator.run_with_integrals(counts, constants, length, rng)
+            control += (after[:, :n] - counts[:, :n] - integrals @ changes.T) @ weight.T
+            counts = after
+            if faulty.any():
+                break
+        return self._checked(simulator, p, counts, faulty), self.observe(control / self.size, p)
 
     def _checked(self, simulator: Simulator, p: Floats, counts: Floats, faulty: Any) -> Floats:
         if faulty.any():

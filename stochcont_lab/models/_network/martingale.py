@@ -13,7 +13,6 @@ from __future__ import annotations
 
 import numpy as np
 from scipy.linalg import expm
-from scipy.sparse import csr_array
 
 from ..._simulators.model import Floats
 
@@ -29,7 +28,7 @@ def probes(counts: Floats) -> Floats:
     return np.hstack([counts[:, np.newaxis] + steps, np.maximum(counts[:, np.newaxis] - steps, 0)])
 
 
-def linearised(changes: csr_array, places: Floats, propensities: Floats) -> Floats:
+def linearised(changes: Floats, places: Floats, propensities: Floats) -> Floats:
     """Return the Jacobian of the drift, from the ``propensities`` at the ``places`` that `probes` gave."""
     (upper, lower), (high, low) = np.split(propensities, 2, axis=1), np.split(places, 2, axis=1)
     return np.nan_to_num(changes @ (upper - lower) / np.diag(high - low), posinf=0, neginf=0)

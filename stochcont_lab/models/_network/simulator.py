@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..._simulators.model import Floats
-from . import martingale
 from .lanes import HEAD, LANES, Lanes
 from .lattice import stoichiometry
 from .propensities import Propensities
@@ -27,7 +25,7 @@ class Simulator:
         self.propensities, program = propensities, propensities.program
         self.advance = (Lanes if len(program.rates) + len(program.instructions) <= _MOST_FOR_LANES else Sparse)(program)
         self._rows = slice(HEAD, HEAD + program.counts)
-        self._changes = stoichiometry(program.changes, program.counts)
+        self.changes = stoichiometry(program.changes, program.counts)
 
     def _advanced(self, table: Floats, steps: int) -> Floats:
         """The kernel for small networks is built on internals of numba, which a new release may change."""
@@ -51,30 +49,13 @@ class Simulator:
         table = self._finished(_table(counts, constants, time, rng), time)
         return table[self._rows].T, np.isnan(table[0])
 
-    def run_with_control(
-        self,
-        counts: Floats,
-        constants: Floats,
-        time: float,
-        rng: np.random.Generator,
-        later: float,
-        propensities: Callable[[Floats], Floats],
+    def run_with_integrals(
+        self, counts: Floats, constants: Floats, time: float, rng: np.random.Generator
     ) -> tuple[Floats, NDArray[np.bool_], Floats]:
-        """Do as `run`, and also return the `martingale` that is a control variate for the counts a time ``later``.
-
-        ``propensities`` gives those of a typical replica, at columns of counts.
-        """
-        changes, places = self._changes, martingale.probes(counts.mean(axis=0))
-        rates = np.nan_to_num(propensities(places), posinf=0)
-        jacobian, control = martingale.linearised(changes, places, rates), np.zeros(counts.T.shape)
-        with_integrals = np.vstack([constants, np.zeros((len(rates), len(counts)))])
-        for length, weight in zip(*martingale.stretches(jacobian, time, later, rates.sum(axis=0).mean()), strict=True):
-            table = self._finished(_table(counts, with_integrals, length, rng), length)
-            control += weight @ (table[self._rows] - counts.T - changes @ table[-len(rates) :])
-            counts = table[self._rows].T
-            if (faulty := np.isnan(table[0])).any():
-                break
-        return counts, faulty, control.T
+        """Do as `run`, and also return for each replica the integral of each propensity over the time."""
+        zeros = np.zeros((len(self.propensities.program.rates), len(counts)))
+        table = self._finished(_table(counts, np.vstack([constants, zeros]), time, rng), time)
+        return table[self._rows].T, np.isnan(table[0]), table[-len(zeros) :].T
 
     def _finished(self, table: Floats, time: float) -> Floats:
         for _ in range(_MOST_CALLS):
