@@ -33,6 +33,13 @@ def subcritical(parent):
     return parent.switch(0).run(progress=False)
 
 
+@pytest.mark.parametrize("seed", [1, 3, 5])
+def test_the_first_cycle_lies_within_its_error_although_its_root_is_at_the_edge_of_a_cloud(seed):
+    first = born(hopf(), seed=seed).switch(0).step()
+    r = first.cycle.x_max[0]
+    assert first.p == pytest.approx(r**4 - r**2, abs=4 * first.p_se)
+
+
 def test_an_unstable_cycle_is_followed_round_its_fold(subcritical):
     frame = subcritical.to_frame()
     r = frame.x_0_max

@@ -36,6 +36,7 @@ _WIDTH = 8  # times the noise of a lap, which gives a multiplier to 0.03 from 64
 _NARROWEST, _OF_RADIUS = 1 / 20, 0.3  # of a step, and of the cycle: the range of σ
 _CLEAR, _MOST_JITTER = 0.12, 0.2  # radians of phase a lap: at which a branch may begin, and at which it is given up
 _LARGEST_FIRST = 0.35  # radius; further from the Hopf point, its mode no longer tells where the cycle lies
+_REACH = 4  # standard deviations of a cloud; a root at its edge is accepted, so Newton's method must converge there
 _LEAST_GAIN = 0.5  # is assumed of the first lap, so that a correction of the lifting is at most doubled
 _MOST_NUMBERS = 2e7  # in the paths of one cloud
 _INTERPOLATION = 3e-5  # of the radius and the period: what a cubic through the samples misses, even without noise
@@ -126,7 +127,8 @@ class ReturnMap(Problem):
             return shot
         self._shot, self._pool = shot, (pool := shot.laps.joined(self._pool))
         self._fit = fit = fit_map(pool.w, pool.after, sigma, float(pool.measures[:, 0].mean()))
-        self._root = root = solve(fit.surface, self._basis @ self._basis.T @ pool.w.mean(axis=0), self._basis)[0]
+        start = self._basis @ self._basis.T @ pool.w.mean(axis=0)
+        self._root = root = solve(fit.surface, start, self._basis, reach=_REACH)[0]
         self._jacobian = jacobian = fit.jacobian(root.z)
         self._step_error, self._y = jacobian.step_error(self._basis), section.full(root.z) * work.scale
         self._se = np.sqrt(np.abs(np.diag(section.axes @ root.covariance @ section.axes.T)))
