@@ -94,7 +94,9 @@ def drawn_aside(trail: Trail, aim: Aim, estimate: Estimate, longest: float) -> b
     """
     spectrum = estimate.spectrum
     k, _, trend = slow_trend(trail, aim.y / trail.scale, spectrum)
-    if spectrum.angle[k] or abs(spectrum.growth[k]) >= _ON * abs(trend) * longest:
+    # A point that has slid onto the other branch has that branch's growth rate, so the earlier points are asked too.
+    near = abs(spectrum.growth[k]) < _ON * abs(trend) * longest or abs(_ahead(trail) - aim.step) < _OVER * longest
+    if spectrum.angle[k] or not near:
         return False
     slide = abs(((estimate.y - aim.y) / trail.scale)[1:] @ unit(spectrum.modes[k]))
     if aim.step <= _SHORTEST * longest:
