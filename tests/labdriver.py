@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import secrets
 import shutil
 import socket
@@ -198,7 +199,9 @@ class Notebook:
         )
 
     def button(self, label, nth=0):
-        return self.page.locator(".scl-lab").nth(nth).get_by_role("button", name=label, exact=True)
+        # Under some versions, a button's accessible name includes its icon.
+        text = re.compile(rf"^\s*{re.escape(label)}\s*$")
+        return self.page.locator(".scl-lab").nth(nth).get_by_role("button").filter(has_text=text)
 
     def reload(self):
         self.command("docmanager:save")

@@ -240,7 +240,7 @@ def test_advice_try_again_and_accept(nb):
 
     enter(tipped(nb, "longest step"), "0.08")
     enter(tipped(nb, "make a cloud"), "9")
-    nb.page.locator(".scl-lab select:visible").select_option(label="0: random")
+    nb.page.locator(".scl-lab select:visible").select_option(value="0: random")
     until(lambda: nb.value("[run.settings.ds, run.settings.n_fit, run.settings.lifting]") == [0.08, 9, 0])
     nb.button("One fit").click()
     until(lambda: len(nb.column("cloud_points", "u")) == 9)
@@ -259,7 +259,7 @@ def test_several_branches_and_overlays(nb):
     open_tab(nb, "Branches")
     press(nb, "Other way", then="len(lab.runs) == 2 and lab.run.branch.stop_reason")
     assert nb.value("lab.run.branch[-1].p") == -0.5
-    nb.page.locator(".scl-end select:visible").select_option(label="branch 1")
+    nb.page.locator(".scl-end select:visible").select_option(value="branch 1")
     press(nb, "Switch", then="len(lab.runs) == 3 and lab.run.branch.stop_reason")
     assert nb.value("lab.run.branch[-1].x") == pytest.approx(0.4**0.5, abs=0.01)
     tipped(nb, "parameter of the new guess").fill("0.3")
@@ -283,7 +283,7 @@ def test_choice_of_component_and_watching_the_simulator(nb):
     display(nb, "lab_runs.two_components()", finish=True)
     points_agree(nb)
     assert nb.figure("diagram", "left[0].axis_label") == "height"
-    nb.page.locator(".scl-end select:visible").select_option(label="depth")
+    nb.page.locator(".scl-end select:visible").select_option(value="depth")
     points_agree(nb, component=1)
     assert nb.figure("diagram", "left[0].axis_label") == "depth"
 
@@ -301,7 +301,7 @@ def test_presets_and_files(nb):
     nb.run(0, "lab = scl.Lab()\nlab")
     open_tab(nb, "Python")
     nb.page.locator(".scl-script", has_text="ZGB(").wait_for()
-    nb.page.locator(".scl-lab select").first.select_option(label="Swift-Hohenberg: 2D stripes")
+    nb.page.locator(".scl-lab select").first.select_option(value="Swift-Hohenberg: 2D stripes")
     nb.page.locator(".scl-script", has_text="SwiftHohenberg(dim=2").wait_for()
     press(nb, "Step", then="len(lab.run.branch) == 1")
     enter(knob(nb, "tau"), "3")
@@ -411,7 +411,7 @@ def test_a_saved_diagram_comes_back_in_a_new_kernel_with_its_names(nb):
     open_tab(nb, "Branches")
     names = ["flat", "up <b>", "down ρ"]
     for number, name in enumerate(names, 1):
-        nb.page.locator(".scl-end select:visible").select_option(label=f"branch {number}")
+        nb.page.locator(".scl-end select:visible").select_option(value=f"branch {number}")
         until(lambda n=number: tipped(nb, "name of the active").input_value() == f"branch {n}")
         enter(tipped(nb, "name of the active"), name)
         nb.page.locator(".scl-branches", has_text=name).wait_for()
@@ -442,7 +442,7 @@ def test_a_budget_is_raised_and_a_record_is_drawn_with_its_name_as_text(nb):
     box.press("Enter")
     until(lambda: nb.value("run.settings.budget") == 100_000, "the new budget")
     press(nb, "Run", "run.branch.stop_reason == 'bound'")
-    nb.page.locator(".scl-end select:visible").select_option(label=name)
+    nb.page.locator(".scl-end select:visible").select_option(value=name)
     until(lambda: nb.column("points", "x") == nb.value(f"run.to_frame()[{name!r}].tolist()"), "the recorded values")
     nb.page.mouse.move(*nb.position(3))
     nb.page.mouse.click(*nb.position(3))
