@@ -380,7 +380,7 @@ def test_the_exported_page_works_offline(browser, tmp_path):
     path = plots.save_html(tmp_path / "a page.html", branch, title="</title><img src=x>", labels=["<b>mine"])
     page, requests, errors = browser.new_page(), [], []
     page.on("request", lambda request: requests.append(request.url))
-    page.on("pageerror", errors.append)
+    page.on("pageerror", lambda error: errors.append(error))
     page.goto(path.as_uri())
     page.get_by_text("<b>mine").wait_for()
     named = "name => Bokeh.documents[0].get_model_by_name(name)"
