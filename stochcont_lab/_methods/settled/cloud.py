@@ -137,7 +137,7 @@ def measure(
     time = math.ceil(work.memory.heal * knobs.tau) if work.model.integer_tau else work.memory.heal * knobs.tau
     half = half_widths(knobs.sigma, len(center), work.memory, first=not work.nodes)
     lifted, replicated = design(lift_at, half, (low, high), work.replicas, work.sampler.rng())
-    outcome = yield from work.lift("measuring a cloud", lifted * scale, [0, time, knobs.tau], newest, True)
+    outcome = yield from work.lift("measuring a cloud", lifted * scale, [0, time, knobs.tau], newest, controlled=True)
     x_lifted, x_healed, x_after = outcome.x / scale[1:]
     began, offsets = np.column_stack([lifted[:, 0], x_healed]), lifted - lifted.mean(axis=0)
     healing = least_squares(offsets, x_healed - x_healed.mean(axis=0), ROUNDING * np.sum(offsets**2, axis=0) + 1e-300)

@@ -107,7 +107,9 @@ def _look(
     times, parts = [cloud.healing_time, time], []
     try:
         for batch in np.array_split(lifted * scale, math.ceil(M / work.allowed("M", math.inf))):
-            parts.append((yield from work.lift("measuring growth", batch, times, estimate.outcome.states, True)))
+            parts.append(
+                (yield from work.lift("measuring growth", batch, times, estimate.outcome.states, controlled=True))
+            )
     except BlowUp:
         return None
     before, after = (np.concatenate([part.x for part in parts], axis=1) / scale[1:] - y[1:]) @ readers.T

@@ -167,7 +167,8 @@ def _held_round(work: Work, cloud: Cloud, lift_at: Floats, n: int, newest: State
     tau, scale = work.knobs.tau, work.scale
     half = tau // 2 if work.model.integer_tau else tau / 2
     halves = [half, tau - half] if cloud.healing_time and half else [tau]
-    outcome = yield from work.lift(name, np.tile(lift_at * scale, (n, 1)), [cloud.healing_time, *halves], newest, True)
+    lifted, times = np.tile(lift_at * scale, (n, 1)), [cloud.healing_time, *halves]
+    outcome = yield from work.lift(name, lifted, times, newest, controlled=True)
     x, newton = outcome.x / scale[1:], cloud.newton
     healed = np.column_stack([np.full(n, lift_at[0]), x[0]])
     # Healing moves x off the corrector's plane, so each step goes back to the plane as well as to the root.

@@ -19,6 +19,7 @@ from ..._simulators.model import Floats
 _CHANGE = 0.25  # of the weights within a stretch, which leaves about a hundredth of the variance
 _LEAST_EVENTS = 100  # of one replica in a stretch, which has a fixed cost
 _MOST_STRETCHES = 64  # follow the modes; one more takes the time that is left
+_EXPLOSIVE = 1e12  # a weight that tells of nothing but a linearisation that has failed
 _PROBE = 0.01  # of a count, and at least one molecule, is the step of the finite differences
 
 
@@ -48,4 +49,4 @@ def stretches(jacobian: Floats, time: float, later: float, event_rate: float) ->
     ends = np.array([later + time, *(lag for lag in lags[:0:-1] if lag < later + time), later])
     with np.errstate(all="ignore"):
         weights = expm(jacobian * ((ends[:-1] + ends[1:]) / 2)[:, np.newaxis, np.newaxis])
-    return -np.diff(ends), weights if np.isfinite(weights).all() else np.zeros_like(weights)
+    return -np.diff(ends), weights if np.abs(weights).max() < _EXPLOSIVE else np.zeros_like(weights)
