@@ -150,8 +150,9 @@ def _shared(own: Outline, i: int, key: int, other: Outline) -> tuple[int, Foot, 
     ends = slice(place.row, place.row + 2)
     if other is own and (np.diff(own.y[ends], axis=0)[0] * (own.y[i] - own.y[i - 1])) @ own.scale[i] ** -2.0 < 0:
         return None  # the other side of a narrow fold
-    counts, count = other.unstable[ends].tolist(), own.unstable[i]
-    return (key, place, count != OPEN and count in counts) if count in counts or OPEN in (count, *counts) else None
+    counts, count = set(other.unstable[ends].tolist()), int(own.unstable[i])
+    # Where the other's stability changes, a branch that crosses it there is like one of the two ends.
+    return (key, place, counts - {OPEN} == {count}) if count in counts or OPEN in (count, *counts) else None
 
 
 def same_special(a: SpecialPoint, of_a: Driver, b: SpecialPoint, of_b: Driver) -> bool:
