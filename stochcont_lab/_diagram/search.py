@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import closing
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -87,13 +89,27 @@ def _lifted(
     for nearer in _NEARER:
         x = scattered(y[1:], scale[1:] / nearer, *limits, nearer == 1, ensembles.rng())
         try:
-            with np.errstate(all="ignore"):
-                lifted = ensembles.from_lifting(_ACTIVITY, np.insert(x, 0, y[0], axis=1), (), [tau], lenient=True)
-                return [(yield from lifted)]
+            lifted = ensembles.from_lifting(_ACTIVITY, np.insert(x, 0, y[0], axis=1), (), [tau], lenient=True)
+            return [(yield from _quietly(lifted))]
         except ModelError as error:
             if nearer == _NEARER[-1] or isinstance(error, ExecutorError):
                 raise
     return []
+
+
+def _quietly(steps: Steps[Outcome]) -> Steps[Outcome]:
+    """Take ``steps`` without NumPy's warnings, since far-flung starts are expected to overflow.
+
+    The setting must not last across a yield: it would reach the caller, and only the same thread could undo it.
+    """
+    with closing(steps):
+        while True:
+            try:
+                with np.errstate(all="ignore"):
+                    event = next(steps)
+            except StopIteration as end:
+                return cast(Outcome, end.value)
+            yield event
 
 
 def scattered(x: Floats, scale: Floats, low: Floats, high: Floats, fill: bool, rng: np.random.Generator) -> Floats:

@@ -1,5 +1,7 @@
 """What a diagram finds by itself, against known diagrams. benchmarks/whole_diagrams.py has many seeds."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import diagrams
 import numpy as np
 import pytest
@@ -153,3 +155,16 @@ def test_a_fold_just_behind_the_start_of_a_loop_is_listed_once_and_as_a_fold():
     arguments, expected = diagrams.isola()
     arguments |= {"start": (-0.444, 2.229), "search": False}
     assert not diagrams.mismatches(scl.Diagram(**arguments, seed=1).run(progress=False), expected)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_a_search_can_go_on_in_another_thread_and_leaves_the_callers_warnings_alone(first):
+    diagram = scl.Diagram(line(), (0.0, 0.0), (0, 1), ds=0.5, seed=1).run(progress=False)
+    diagram.search, before = 1, np.geterr()
+    events = diagram.events(progress=True)
+    with ThreadPoolExecutor(1) as other:
+        for _ in range(first):
+            next(events)
+        while other.submit(next, events, None).result() and next(events, None):
+            assert np.geterr() == other.submit(np.geterr).result() == before
+    assert diagram.complete
