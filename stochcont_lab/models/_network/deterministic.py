@@ -85,7 +85,7 @@ class Flow:
         path = [self._first(ps)[:, 0]]
         with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             solver = LSODA(
-                lambda t, a: self.drift(ps, np.maximum(a, 0)[:, None])[:, 0],
+                lambda t, a: self.drift(ps, np.maximum(a, 0))[:, 0],
                 0,
                 path[0],
                 _FOREVER,

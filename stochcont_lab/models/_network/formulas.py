@@ -10,6 +10,7 @@ import hashlib
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import reduce
+from operator import add, mul, truediv
 from typing import Any
 
 import numpy as np
@@ -30,9 +31,9 @@ def _difference(a: Any, b: Any) -> Any:
 
 # The number of operands, and the meaning. Each kernel has its own form of every one.
 OPERATORS: dict[str, tuple[int, Callable[..., Any]]] = {
-    "mul": (2, np.multiply),
-    "add": (2, np.add),
-    "div": (2, np.divide),
+    "mul": (2, mul),
+    "add": (2, add),
+    "div": (2, truediv),
     "sub": (2, _difference),
     "excess": (2, lambda a, b: np.maximum(a - b, 0.0)),
     "pow": (2, np.power),
@@ -164,7 +165,10 @@ class Formulas:
         return self._p is not None
 
     def __call__(self, p: Floats, amounts: Any = ()) -> Floats:
-        """Return an array of shape ``(roots, n)``. ``p`` and each ``amounts[j]`` have the shape ``(n,)``."""
+        """Return an array of shape ``(roots, n)``. ``p`` and each ``amounts[j]`` have the shape ``(n,)``.
+
+        An amount may also be a NumPy scalar, which is much quicker than an array of one.
+        """
         values = self._fixed | ({} if self._p is None else {self._p: p})
         if self._steps:
             with np.errstate(all="ignore"):
@@ -177,9 +181,10 @@ class Formulas:
 
 
 def _value(node: Node, values: Mapping[int, Any], amounts: Any) -> Any:
-    if node[0] in OPERATORS:
-        return OPERATORS[node[0]][1](*[values[i] for i in node[1:]])
-    return amounts[node[1]] if node[0] == "amount" else values[node[1]]
+    if node[0] not in OPERATORS:
+        return amounts[node[1]] if node[0] == "amount" else values[node[1]]
+    count, function = OPERATORS[node[0]]
+    return function(values[node[1]], values[node[2]]) if count == 2 else function(*[values[i] for i in node[1:]])
 
 
 def essence(nodes: Sequence[Node], roots: Sequence[int], given: Mapping[int, float], free: int | None) -> list[int]:
