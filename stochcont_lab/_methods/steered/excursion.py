@@ -59,10 +59,12 @@ class Excursion:
 
     def add(self, kind: str, found: Located) -> None:
         """List a special point, as one that the last point has revealed."""
-        *earlier, last = self._work.nodes
+        (*earlier, last), (low, high), (ahead, sense) = self._work.nodes, found.span, self.since_last_fold()
+        if kind == "fold" and (turn := ahead.first_turn(sense)):
+            high = max(high, turn[0])  # or a fit that ends before the measured turn would leave it to be found again
         special = located_special(kind, found, last, self._work.trail)
         self._work.nodes = (*earlier, replace(last, specials=(*last.specials, special)))
-        self.spans.append(found.span)
+        self.spans.append((low, high))
 
     def look_closely(self) -> None:
         """Make the visits from now on with tighter feedback, for features that are narrower than the spread of x."""

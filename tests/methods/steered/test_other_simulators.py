@@ -190,3 +190,11 @@ def test_check_model_does_not_call_a_time_scale_fine_that_it_has_not_seen():
     report = scl.check_model(scl.FunctionModel(**instant), at=-0.5)
     assert [finding.verdict for finding in report.findings if finding.check == "time scale"] == ["note"]
     assert report.tau > 0.01
+
+
+def test_a_turn_that_was_placed_too_early_is_not_listed_again_at_every_later_point():
+    """With this seed, the visits to the second corner disagree, and the fit of its fold ends before the turn."""
+    model = scl.FunctionModel(**microscopic.piecewise_linear())
+    branch = scl.Continuation(model, -1.2, (-1.2, 1.2), seed=65000).run(progress=False)
+    assert len(branch.specials) >= 2
+    assert branch[branch.specials[-1].found_at].x < 0.8
