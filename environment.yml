@@ -8,7 +8,7 @@ dependencies:
   - scipy>=1.13
   - pandas>=2.2
   - h5py>=3.11
-  - bokeh>=3.9.1,<4
+  - bokeh>=3.9,<4
   - ipywidgets>=8.1
   - jupyterlab>=4.4
   - matplotlib-base>=3.8

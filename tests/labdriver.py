@@ -191,7 +191,8 @@ class Notebook:
                 const doc = Bokeh.documents[0], {p, x} = doc.get_model_by_name("points").data
                 const view = Bokeh.index.find_one(doc.get_model_by_name("diagram"))
                 view.el.scrollIntoView({block: "nearest"})
-                await view.ready
+                // When Bokeh cancels an overdue repaint, it goes on painting, but `ready` never settles again.
+                await Promise.race([view.ready, new Promise(done => setTimeout(done, 500))])
                 const box = view.canvas_view.el.getBoundingClientRect(), {x_scale, y_scale} = view.frame
                 return [box.x + x_scale.compute(p[row]), box.y + y_scale.compute(x[row])]
             }""",
