@@ -170,6 +170,17 @@ def test_check_model_keeps_to_its_time_and_splits_the_cost_of_a_call(lifts, monk
     assert "vectorized=True" in str(report) and "looks sound" not in str(report)
 
 
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_the_forecast_of_a_steered_run_is_within_a_factor_of_three(seed, monkeypatch):
+    library = Library()
+    model = library.model("copy", "close")
+    monkeypatch.setattr(time, "monotonic", lambda: 1e-3 * len(library.used))  # each call takes a millisecond
+    forecast = scl.check_model(model, -1, seed=seed).seconds_per_run
+    with scl.Continuation(model, -1, (-1, 1), seed=seed) as run:
+        run.run(progress=False)
+    assert 1 / 3 < forecast / (1e-3 * run.cost.calls) < 3
+
+
 def test_the_recipe_for_a_child_process_finds_its_folds_and_leaves_no_process(monkeypatch):
     recipe, children = runpy.run_path(str(RECIPES / "child_process.py")), []
     launch = recipe["subprocess"].Popen

@@ -19,8 +19,9 @@ from .timing import CallCost, OutOfTime, Timed, call_cost, cost_finding
 _LEAST_SECONDS = 1.0  # which the checks of a quick model need
 _SETTLING = 50  # times the first tau, to get an x where none is given
 _POINTS = 32  # on a usual branch
-# The least calls of a steered branch, and for each replica. Noise makes it dearer, as it does the first point.
-_STEERED_CALLS, _CALLS_A_REPLICA = 6000, 1700
+_STEERED_CALLS, _CALLS_A_REPLICA = 6000, 1700  # the least calls of a steered branch, and for each replica
+# Noise makes a branch dearer, as it does the first point. That point also pays for finding the time scale.
+_FIRST_POINTS = 16  # that a steered branch costs; 8 to 24 on five simulators
 _COPIES = 100  # of each replica, along a steered branch
 
 
@@ -95,7 +96,8 @@ def _with_forecast(checked: Checked, cost: CallCost, lifts: bool, replicas: int)
     if lifts:
         run = _POINTS * (checked.point or cost.of(POINT_REPLICAS * POINT_TAUS, tau))
     else:
-        calls = max(_STEERED_CALLS, _CALLS_A_REPLICA * replicas, _POINTS * checked.calls)
+        first = checked.calls if checked.tau else 2 * checked.calls  # an unfinished point counts as half done
+        calls = max(_STEERED_CALLS, _CALLS_A_REPLICA * replicas, _FIRST_POINTS * first)
         run = cost.of(calls, tau) + _COPIES * replicas / cost.batch * cost.copying
     findings = (*checked.findings, cost_finding(cost, tau, checked.tau is not None, run, replicas))
     return ModelReport(findings, checked.tau, run / _POINTS, cost.fixed, cost.per_time, run)

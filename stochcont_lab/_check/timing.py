@@ -20,7 +20,7 @@ from .._simulators.owning import Keeper
 from .report import Finding, duration
 
 _LONGER = 4  # times as long is the second call that is timed
-_REPEATS, _TIMING_SHARE = 3, 0.1  # of each, while that takes no more than this share of the time
+_REPEATS, _TIMING_SHARE = 12, 0.1  # of each, while that takes no more than this share of the time
 _WORTH_BATCHING = 2e-3  # seconds: a fixed part above this is not Python's own
 
 
