@@ -96,8 +96,9 @@ def _with_forecast(checked: Checked, cost: CallCost, lifts: bool, replicas: int)
     if lifts:
         run = _POINTS * (checked.point or cost.of(POINT_REPLICAS * POINT_TAUS, tau))
     else:
-        first = checked.calls if checked.tau else 2 * checked.calls  # an unfinished point counts as half done
-        calls = max(_STEERED_CALLS, _CALLS_A_REPLICA * replicas, _FIRST_POINTS * first)
+        calls = max(_STEERED_CALLS, _CALLS_A_REPLICA * replicas, _FIRST_POINTS * checked.calls)
+        if checked.tau is None:  # with the first point unfinished, each of these is only a lower bound
+            calls *= 2
         run = cost.of(calls, tau) + _COPIES * replicas / cost.batch * cost.copying
     findings = (*checked.findings, cost_finding(cost, tau, checked.tau is not None, run, replicas))
     return ModelReport(findings, checked.tau, run / _POINTS, cost.fixed, cost.per_time, run)
