@@ -10,6 +10,7 @@ from toys import finished, plain, stepped
 
 import stochcont_lab as scl
 from stochcont_lab._estimation import laps
+from stochcont_lab._methods.cycles import shooting
 from stochcont_lab._results.envelope import lines
 from stochcont_lab._results.vertical import Vertical
 
@@ -38,6 +39,12 @@ def test_the_first_cycle_lies_within_its_error_although_its_root_is_at_the_edge_
     first = born(hopf(), seed=seed).switch(0).step()
     r = first.cycle.x_max[0]
     assert first.p == pytest.approx(r**4 - r**2, abs=4 * first.p_se)
+
+
+def test_a_first_newton_step_is_not_taken_for_a_cycle(parent, monkeypatch):
+    monkeypatch.setattr(shooting, "_REACH", 0)  # Newton's method now gives up after one step, so shooting must fail
+    cycles = parent.switch(0).run(progress=False)
+    assert {*cycles.to_frame().source} == {"simulation"}
 
 
 def test_an_unstable_cycle_is_followed_round_its_fold(subcritical):

@@ -174,7 +174,8 @@ class ReturnMap(Problem):
         outside = length(root.z - root.surface.nearest(root.z)) > error + sigma / 10 or np.any(
             self._y != work.clip(self._y)
         )
-        if again or (self._clear and outside):
+        # Where Newton's method has not converged, its first step shows the way, but is no root.
+        if again or (self._clear and (outside or not root.converged)):
             return Resample(self._y, error) if self._clear else Resample()
         ratio = error_ratio(self._se, work.tol(TOL)) if self._clear else 2.0
         done = len(self._pool.w)
